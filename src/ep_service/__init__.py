@@ -1,0 +1,1 @@
+"""A fully coherent search for faint pulsars in tight binary orbits."""

@@ -1,0 +1,9 @@
+"""The failures that users can put right, as opposed to bugs."""
+
+
+class InputError(Exception):
+    """Bad data or settings. The message is one line: the file or flag, the cause, and the remedy."""
+
+
+class InputWarning(UserWarning):
+    """Something in the input was worked around, and the user should know."""

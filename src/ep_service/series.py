@@ -1,0 +1,43 @@
+"""A time series that is ready to fold: what `prepare` hands to the search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+SECONDS_PER_DAY = 86400.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    """One DM trial of a beam. All of this is known from the headers, before any data are read."""
+
+    source: str  # the file, or the first of several, as the user named it
+    dm: float
+    n_samples: int  # without padding at the end
+    sample_time_s: float
+    smearing_s: float  # the width of an infinitely sharp pulse in this trial; 0 when unknown
+    start_day: int  # MJD
+    start_s: float  # from the start of that day to the first sample
+    barycentric: bool
+
+    @property
+    def length_s(self) -> float:
+        return self.n_samples * self.sample_time_s
+
+    def mjd(self, from_middle_s: float = 0.0) -> float:
+        """Return the date at a time counted from mid-observation, which is sample n_samples / 2."""
+        return self.start_day + (self.start_s + self.length_s / 2 + from_middle_s) / SECONDS_PER_DAY
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series:
+    """White, zero-mean, weighted samples: the noise variance of each sample equals its weight.
+
+    Weights average 1 over the real data, are 0 in gaps, and are held once per `weight_stride` samples.
+    """
+
+    trial: Trial
+    samples: NDArray[np.float32]
+    weights: NDArray[np.float32]
+    weight_stride: int
