@@ -1,0 +1,17 @@
+"""From a beam's files to series that are ready to fold: cleaned, dedispersed, barycentred and white."""
+
+from ep_service.prepare.batch import prepare_batch
+from ep_service.prepare.cleaning import Cleaning, Mask
+from ep_service.prepare.inspection import inspect_beam
+from ep_service.prepare.multibeam import share_birdies
+from ep_service.prepare.trials import describe_frame, plan_trials
+
+__all__ = [
+    "Cleaning",
+    "Mask",
+    "describe_frame",
+    "inspect_beam",
+    "plan_trials",
+    "prepare_batch",
+    "share_birdies",
+]

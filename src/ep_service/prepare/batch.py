@@ -1,0 +1,90 @@
+"""Make the series of a batch of DM trials."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.formats import Beam
+from ep_service.formats.recording import Header, Recording
+from ep_service.prepare.barycentre import Clock, obstacle, resample, resample_weights
+from ep_service.prepare.cleaning import Cleaning
+from ep_service.prepare.trials import clock_for
+from ep_service.prepare.variance import BLOCK
+from ep_service.prepare.whiten import allocate, gaps_between, whiten
+from ep_service.series import Series, Trial
+from ep_service.settings.data import DataSettings
+
+READ_SAMPLES = 1 << 20
+EARTH_DOPPLER = 1.03e-4  # the largest v / c of a telescope
+
+
+def prepare_batch(
+    beam: Beam, batch: Sequence[Trial], cleaning: Cleaning, settings: DataSettings
+) -> Iterator[Series]:
+    """Yield the series of one of the batches from `plan_trials`, in its order."""
+    if beam.is_filterbank:
+        from ep_service.prepare.dedisperse import dedisperse_beam
+
+        downsampling = round(batch[0].sample_time_s / beam.header.sample_time_s)
+        n_samples = beam.header.n_samples // downsampling
+        sums = dedisperse_beam(beam, cleaning, settings, [trial.dm for trial in batch], downsampling)
+        for trial, (buffer, coverage) in zip(batch, sums, strict=True):
+            notches = _notches(cleaning, beam.header, trial)
+            weights = whiten(buffer, n_samples, trial.source, coverage=coverage, notches=notches)
+            yield _in_frame(trial, buffer[:n_samples], weights, clock_for(beam.header, settings))
+        return
+    for trial in batch:
+        recording = next(each for each in beam.recordings if each.header.dm == trial.dm)
+        header, buffer = recording.header, _read(recording)
+        weights = whiten(
+            buffer,
+            header.n_samples,
+            trial.source,
+            gaps=gaps_between(recording.stretches, header.n_samples),
+            notches=_notches(cleaning, header, trial),
+            multiplicative=settings.weights == "multiplicative",
+        )
+        yield _in_frame(trial, buffer[: header.n_samples], weights, clock_for(header, settings))
+
+
+def _read(recording: Recording) -> NDArray[np.float32]:
+    buffer = allocate(recording.header.n_samples)
+    for first, last in recording.stretches:
+        for start in range(first, last, READ_SAMPLES):
+            stop = min(start + READ_SAMPLES, last)
+            buffer[start:stop] = recording.read(start, stop)[:, 0]
+    return buffer
+
+
+def _notches(cleaning: Cleaning, header: Header, trial: Trial) -> list[tuple[float, float]]:
+    """Return the birdies in the frame of the recorded samples, in cycles per sample."""
+    slowest = fastest = 1.0  # the ratio of a frequency at the telescope to its barycentric value
+    if any(birdie.barycentric != header.barycentric for birdie in cleaning.birdies):
+        if obstacle(header):
+            slowest, fastest = 1 - EARTH_DOPPLER, 1 + EARTH_DOPPLER
+        else:
+            clock = Clock.of(header)
+            ratios = np.diff(clock.barycentre_s) / np.diff(clock.telescope_s)
+            slowest, fastest = ratios.min(), ratios.max()
+    notches = []
+    for birdie in cleaning.birdies:
+        power = birdie.barycentric - header.barycentric
+        low, high = sorted(birdie.centre_hz * ratio**power for ratio in (slowest, fastest))
+        half_hz = max(birdie.width_hz, 1 / header.length_s) / 2
+        if (low - half_hz) * trial.sample_time_s < 0.5:
+            notches.append(((low - half_hz) * trial.sample_time_s, (high + half_hz) * trial.sample_time_s))
+    return notches
+
+
+def _in_frame(
+    trial: Trial, samples: NDArray[np.float32], weights: NDArray[np.float32], clock: Clock | None
+) -> Series:
+    n_samples = trial.n_samples
+    if clock:
+        samples = resample(samples, clock, trial.sample_time_s, n_samples)
+        weights = resample_weights(weights, BLOCK, clock, trial.sample_time_s, n_samples)
+        for block in np.flatnonzero(weights == 0):  # the delay filter rings a little way into gaps
+            samples[block * BLOCK : (block + 1) * BLOCK] = 0
+    weights = weights[: -(-n_samples // BLOCK)]
+    return Series(trial=trial, samples=samples[:n_samples], weights=weights, weight_stride=BLOCK)

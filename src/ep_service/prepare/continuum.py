@@ -1,0 +1,98 @@
+"""The level of the noise at each frequency, beneath any pulsar's harmonics.
+
+Dividing by a running median would put that median's own scatter into every S/N. Here the level is a
+broken power law with no more breaks than the data demand, so white noise gets exactly one number.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+BAND_RATIO = 2**0.25
+FEWEST_BINS = 12
+MOST_BANDS_ACROSS = 64  # bands stop widening at this fraction of the spectrum
+CLIP = 7.0  # bins above this many times the level belong to lines
+CLIPPED_MEAN = 1 - CLIP / math.expm1(CLIP)  # of an exponential distribution of mean 1
+BREAK_CHI2 = 20.0  # the gain in fit that earns a break
+MOST_BREAKS = 40
+LOG_LEVEL_VARIANCE = 1.25  # times 1 / bins; over 1 because the taper and the clipping cost a little
+
+
+@dataclass(frozen=True)
+class Continuum:
+    log_frequency: NDArray[np.float64]  # of cycles per sample
+    log_level: NDArray[np.float64]
+
+    @property
+    def is_flat(self) -> bool:
+        return bool(np.ptp(self.log_level) < 1e-6)
+
+    def levels(self, n_bins: int) -> NDArray[np.float32]:
+        """Return the level in each of the bins that span zero to Nyquist."""
+        run = 64  # beyond the first few thousand bins, neighbours can share a value
+        n_exact = min(n_bins, run * 1024)
+        levels = np.empty(n_bins, np.float32)
+        levels[:n_exact] = self._at(np.maximum(np.arange(n_exact), 0.5) / (2 * n_bins))
+        middles = np.arange(n_exact, n_bins, run) + run / 2
+        levels[n_exact:].reshape(-1, run)[:] = self._at(middles / (2 * n_bins))[:, None]
+        return levels
+
+    def _at(self, frequency: NDArray) -> NDArray[np.float64]:
+        return np.exp(np.interp(np.log(frequency), self.log_frequency, self.log_level))
+
+
+def fit_continuum(power: NDArray[np.float32]) -> Continuum:
+    """Fit the periodogram of a series, given from zero to Nyquist."""
+    edges = _band_edges(len(power))
+    counts = np.diff(edges)
+    log_frequency = np.log(np.sqrt(edges[:-1] * (edges[1:] - 1.0)) / (2 * len(power)))
+    levels = np.array([_level(power[start:stop]) for start, stop in zip(edges, edges[1:], strict=False)])
+    levels = np.maximum(levels, 1e-6 * np.median(levels) + 1e-30)
+    log_level = np.log(levels) + 0.5 / counts  # the logarithm of a mean of few bins runs low
+    fitted = _fit_breaks(log_frequency, log_level, np.sqrt(counts / LOG_LEVEL_VARIANCE))
+    # Red noise goes on rising below the first band's centre.
+    lowest = math.log(0.25 / len(power))
+    slope = min(0.0, (fitted[1] - fitted[0]) / (log_frequency[1] - log_frequency[0]))
+    return Continuum(
+        np.r_[lowest, log_frequency], np.r_[fitted[0] + slope * (lowest - log_frequency[0]), fitted]
+    )
+
+
+def _band_edges(n_bins: int) -> NDArray[np.int64]:
+    edges = [1]
+    while edges[-1] < n_bins:
+        width = min(edges[-1] * (BAND_RATIO - 1), n_bins / MOST_BANDS_ACROSS)
+        edges.append(edges[-1] + max(FEWEST_BINS, int(width)))
+    return np.array([*edges[:-2], n_bins])
+
+
+def _level(power: NDArray[np.float32]) -> float:
+    """Return the mean of the bins that are not lines. It scatters less than the median does."""
+    level = float(np.median(power[:: 1 + len(power) // 4096])) / math.log(2)
+    for _ in range(1 if len(power) > 4096 else 2):
+        lines = power[power > CLIP * level]
+        if lines.sum() < 100 * level * len(power):
+            total = float(power.sum()) - float(lines.sum())
+        else:  # the difference would be lost in rounding
+            total = float(power[power <= CLIP * level].sum())
+        level = total / (len(power) - len(lines)) / CLIPPED_MEAN
+    return level
+
+
+def _fit_breaks(x: NDArray, y: NDArray, inverse_error: NDArray) -> NDArray[np.float64]:
+    """Begin with a constant, and add whichever hinge improves the fit most while one is significant."""
+    offsets = x[:, None] - x
+    hinges = np.hstack([np.minimum(offsets, 0), np.maximum(offsets, 0)]) * inverse_error[:, None]
+    residual, direction = y * inverse_error, inverse_error
+    for _ in range(MOST_BREAKS):
+        direction = direction / np.linalg.norm(direction)
+        residual = residual - direction * (direction @ residual)
+        hinges -= np.outer(direction, direction @ hinges)
+        gains = (residual @ hinges) ** 2 / (np.square(hinges).sum(axis=0) + 1e-9)
+        # A narrow bump needs several hinges before any of them pays.
+        if gains.max() < BREAK_CHI2 and np.square(residual).max() < 2 * BREAK_CHI2:
+            break
+        direction = hinges[:, gains.argmax()]
+    return y - residual / inverse_error

@@ -1,0 +1,78 @@
+"""Fourier transforms of a whole series, done as two sets of short ones.
+
+Sample n = C i + j sits in row i and column j of an R by C matrix. Transforming the columns, applying
+twiddle factors and transforming the rows leaves bin k = r + R c in row r and column c. Each short
+transform stays in cache and the matrix is reused in place, where one long transform needs several
+copies of the series. The series is real, so rows past R / 2 only mirror the others and are not kept.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+ROWS = 64
+STRIP = 2048  # columns handled at a time
+
+
+def transform_length(n_samples: int) -> int:
+    """Return the shortest fast length that holds this many samples."""
+    return 2 * ROWS * fft.next_fast_len(-(-n_samples // (2 * ROWS)), real=True)
+
+
+class Spectrum:
+    """The discrete Fourier transform of a real series whose length came from `transform_length`."""
+
+    def __init__(self, samples: NDArray[np.float32]) -> None:
+        matrix = samples.reshape(ROWS, -1)
+        self.n_samples, self.n_columns = len(samples), matrix.shape[1]
+        self.rows = np.empty((ROWS // 2 + 1, self.n_columns), np.complex64)
+        for strip in self._strips():
+            self.rows[:, strip] = fft.rfft(matrix[:, strip], axis=0)
+        for number, row in enumerate(self.rows):
+            row *= self._twiddles(-number)
+            row[:] = fft.fft(row, overwrite_x=True)
+
+    def power(self) -> NDArray[np.float32]:
+        """Return the squared magnitude of each bin below Nyquist."""
+        half = self.n_columns // 2
+        power = np.empty((half, ROWS), np.float32)
+        direct, mirrored = self.rows[:, :half], self.rows[-2:0:-1, : half - 1 : -1]
+        for strip in self._strips():
+            power[strip, : ROWS // 2 + 1] = np.abs(direct[:, strip]).T
+            power[strip, ROWS // 2 + 1 :] = np.abs(mirrored[:, strip]).T
+        return np.square(power, out=power).ravel()
+
+    def at(self, bins: NDArray[np.intp]) -> NDArray[np.complex64]:
+        mirrored = bins % ROWS > ROWS // 2
+        column, row = np.divmod(np.where(mirrored, self.n_samples - bins, bins), ROWS)
+        values = self.rows[row, column]
+        return np.where(mirrored, values.conj(), values)
+
+    def multiply(self, response: NDArray[np.float32]) -> None:
+        """Scale each bin below Nyquist. The Nyquist bin follows its neighbour."""
+        half = self.n_columns // 2
+        matrix = response.reshape(half, ROWS)
+        direct, mirrored = self.rows[:, :half], self.rows[1:, : half - 1 : -1]
+        for strip in self._strips():
+            direct[:, strip] *= matrix[strip, : ROWS // 2 + 1].T
+            mirrored[:, strip] *= matrix[strip, : ROWS // 2 - 1 : -1].T
+        self.rows[0, half] *= response[-1]
+        self.rows[0, half + 1 :] *= matrix[:0:-1, 0]
+
+    def invert_into(self, samples: NDArray[np.float32]) -> None:
+        """Transform back. This uses the spectrum up."""
+        for number, row in enumerate(self.rows):
+            row[:] = fft.ifft(row, overwrite_x=True)
+            row *= self._twiddles(number)
+        matrix = samples.reshape(ROWS, -1)
+        for strip in self._strips():
+            matrix[:, strip] = fft.irfft(self.rows[:, strip], ROWS, axis=0)
+
+    def _strips(self) -> list[slice]:
+        return [slice(start, start + STRIP) for start in range(0, self.n_columns, STRIP)]
+
+    def _twiddles(self, row: int) -> NDArray[np.complex64]:
+        turn = 2j * np.pi * row / self.n_samples
+        coarse = np.exp(turn * np.arange(0, self.n_columns, STRIP)).astype(np.complex64)
+        fine = np.exp(turn * np.arange(min(STRIP, self.n_columns))).astype(np.complex64)
+        return np.outer(coarse, fine).ravel()[: self.n_columns]

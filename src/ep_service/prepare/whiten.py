@@ -1,0 +1,199 @@
+"""From raw samples to white, weighted ones.
+
+A block's coverage is the share of its data that is real: less than 1 at the edge of a gap, or where
+channels were masked. Signal and variance both scale with it, so it multiplies the weight and leaves
+the samples alone. Every other change of variance is noise, and the samples are divided by it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.errors import InputError
+from ep_service.prepare.continuum import fit_continuum
+from ep_service.prepare.fourier import Spectrum, transform_length
+from ep_service.prepare.variance import BLOCK, Blocks, find_glitches, measure_blocks, steady_variance
+
+TAPER_SHARE = 0.08  # of the series, at each end
+LONGEST_EDGE = 1 << 14  # samples averaged to find the level beside a gap
+
+Ranges = Sequence[tuple[int, int]]
+
+
+def allocate(n_samples: int) -> NDArray[np.float32]:
+    """Return zeros with room after the series, so that filtering does not join its two ends."""
+    return np.zeros(transform_length(n_samples + max(n_samples // 64, 2 * BLOCK)), np.float32)
+
+
+def whiten(
+    buffer: NDArray[np.float32],
+    n_samples: int,
+    source: str,
+    *,
+    gaps: Ranges = (),
+    coverage: NDArray | None = None,
+    notches: Sequence[tuple[float, float]] = (),
+    multiplicative: bool = False,
+) -> NDArray[np.float32]:
+    """Whiten and weight the start of a buffer from `allocate` in place, and return each block's weight.
+
+    `notches` are ranges of frequency to remove, in cycles per sample.
+    """
+    samples = buffer[:n_samples]
+    n_blocks = -(-n_samples // BLOCK)
+    blocks, coverage, gaps = _survey(samples, source, gaps, coverage)
+    variance = steady_variance(blocks.variance, coverage[: len(blocks.variance)])
+    variance = np.pad(variance, (0, n_blocks - len(variance)), "edge")
+    response = _mean_level(blocks, coverage, source) if multiplicative else np.ones(n_blocks)
+
+    samples -= np.float32(np.average(blocks.mean, weights=coverage[: len(blocks.mean)]))
+    typical = float(np.median(variance))
+    samples *= np.float32(typical**-0.5)
+    variance /= typical
+    _bridge(samples, gaps)
+    continuum = fit_continuum(tapered_spectrum(samples, variance, coverage).power())
+    if continuum.is_flat and not notches:
+        scale = np.exp(-0.5 * continuum.log_level[0])
+    else:
+        scale = 1.0
+        gain = continuum.levels(len(buffer) // 2)
+        np.reciprocal(np.sqrt(gain, out=gain), out=gain)
+        for low, high in notches:
+            gain[max(0, round(low * len(buffer))) : max(0, round(high * len(buffer)) + 1)] = 0
+        apply_filter(buffer, n_samples, gain)
+
+    weights = coverage * response**2 / variance
+    mean_weight = weights.sum() / coverage.sum()
+    _scale_blocks(samples, scale * response / variance / np.sqrt(mean_weight))
+    for start, stop in gaps:
+        samples[start:stop] = 0
+    return (weights / mean_weight).astype(np.float32)
+
+
+def tapered_spectrum(
+    samples: NDArray[np.float32], variance: NDArray | None = None, coverage: NDArray | float = 1.0
+) -> Spectrum:
+    """Transform a copy, scaled so that noise of the stated variance has a mean power of 1.
+
+    Without the taper, red noise and bright harmonics would leak into every bin.
+    """
+    n_samples, n_blocks = len(samples), -(-len(samples) // BLOCK)
+    variance = np.ones(n_blocks) if variance is None else variance
+    ramp = np.sin(np.linspace(0, np.pi / 2, max(1, int(TAPER_SHARE * n_samples)), dtype=np.float32)) ** 2
+    damping = np.maximum(variance / 2, 1) ** -0.5  # so that a noisy stretch does not speak for the rest
+    energy = np.r_[0, np.cumsum(np.square(ramp), dtype=np.float64)]
+    edges = np.minimum(np.arange(n_blocks + 1) * BLOCK, n_samples)
+    lost = [k - energy[k] for k in (np.minimum(edges, len(ramp)), np.minimum(n_samples - edges, len(ramp)))]
+    taper_energy = np.diff(edges - lost[0] + lost[1])
+    expected = np.sum(taper_energy * damping**2 * variance * coverage)
+
+    copy = np.zeros(transform_length(n_samples), np.float32)
+    _scale_blocks(samples, damping / np.sqrt(expected), out=copy[:n_samples])
+    copy[: len(ramp)] *= ramp
+    copy[n_samples - len(ramp) : n_samples] *= ramp[::-1]
+    return Spectrum(copy)
+
+
+def apply_filter(buffer: NDArray[np.float32], n_samples: int, gain: NDArray[np.float32]) -> None:
+    """Filter a buffer from `allocate` in place. `gain` has a value for each bin below Nyquist."""
+    spare = buffer[n_samples:]
+    edge = min(len(spare), LONGEST_EDGE) // 4
+    spare[:] = np.linspace(buffer[n_samples - edge : n_samples].mean(), buffer[:edge].mean(), len(spare))
+    spectrum = Spectrum(buffer)
+    spectrum.multiply(gain)
+    spectrum.invert_into(buffer)
+
+
+def runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return the start and stop of each run of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def merge_ranges(ranges: Ranges) -> list[tuple[int, int]]:
+    merged: list[tuple[int, int]] = []
+    for start, stop in sorted(ranges):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
+        elif start < stop:
+            merged.append((start, stop))
+    return merged
+
+
+def gaps_between(stretches: Ranges, n_samples: int) -> list[tuple[int, int]]:
+    edges = [0, *(edge for stretch in merge_ranges(stretches) for edge in stretch), n_samples]
+    return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
+
+
+def length_within(ranges: Ranges, edges: NDArray) -> NDArray[np.float64]:
+    """Return how much of some ordered, disjoint ranges lies before each of the edges."""
+    if not len(ranges):
+        return np.zeros(np.shape(edges))
+    corners = np.ravel(ranges)
+    before = np.cumsum(np.diff(corners, prepend=corners[0]) * (np.arange(len(corners)) % 2))
+    return np.interp(edges, corners, before)
+
+
+def _survey(
+    samples: NDArray[np.float32], source: str, gaps: Ranges, coverage: NDArray | None
+) -> tuple[Blocks, NDArray[np.float64], Ranges]:
+    """Measure the blocks, and add undeclared padding and glitches to the gaps."""
+    n_samples = len(samples)
+    for start, stop in gaps:
+        samples[start:stop] = 0
+    low, high = float(samples.min()), float(samples.max())
+    if not np.isfinite([low, high]).all():
+        first = int(np.argmin(np.isfinite(samples)))
+        raise InputError(f"{source}: sample {first} is not finite (NaN or infinity); make the series again.")
+    if high > low and not 1e-9 < max(high, -low) < 1e9:  # keep squares within single precision
+        np.divide(samples, max(high, -low), out=samples, dtype=np.float64, casting="same_kind")
+    _bridge(samples, gaps)
+    blocks = measure_blocks(samples)
+    edges = np.minimum(np.arange(0, n_samples + BLOCK, BLOCK), n_samples)
+    share = 1 - np.diff(length_within(gaps, edges)) / np.diff(edges)
+    coverage = share if coverage is None else share * coverage
+    whole = coverage[: len(blocks.mean)]
+    whole[blocks.is_padding] = 0
+    if not (blocks.variance[whole > 0] > 0).any():
+        raise InputError(f"{source}: the data are constant or wholly masked; there is nothing to search.")
+    whole[find_glitches(blocks.variance, whole)] = 0
+    if len(coverage) > len(whole) and (whole[-1] == 0 or np.ptp(samples[-BLOCK:]) ** 2 > _spike(blocks)):
+        coverage[-1] = 0
+    dead = np.minimum(runs(coverage == 0) * BLOCK, n_samples)
+    return blocks, coverage, merge_ranges([*gaps, *map(tuple, dead.tolist())])
+
+
+def _spike(blocks: Blocks) -> float:
+    """Return the squared height of one sample that would make its block a glitch."""
+    return 100 * BLOCK * float(np.median(blocks.variance[blocks.variance > 0]))
+
+
+def _bridge(samples: NDArray[np.float32], gaps: Ranges) -> None:
+    """Draw a line across each gap, since a step at its edge would ring through the filter."""
+    for number, (start, stop) in enumerate(gaps):
+        edge = min(max(BLOCK, (stop - start) // 4), LONGEST_EDGE)
+        next_gap = gaps[number + 1][0] if number + 1 < len(gaps) else len(samples)
+        sides = samples[max(0, start - edge) : start], samples[stop : min(stop + edge, next_gap)]
+        levels = [side.mean() for side in sides if len(side)] or [0]
+        samples[start:stop] = np.linspace(levels[0], levels[-1], stop - start, dtype=np.float32)
+
+
+def _scale_blocks(samples: NDArray[np.float32], factors: NDArray, out: NDArray | None = None) -> None:
+    out = samples if out is None else out
+    factors, n_whole = factors.astype(np.float32), len(samples) // BLOCK
+    end = n_whole * BLOCK
+    np.multiply(samples[:end].reshape(-1, BLOCK), factors[:n_whole, None], out=out[:end].reshape(-1, BLOCK))
+    np.multiply(samples[end:], factors[-1], out=out[end:])
+
+
+def _mean_level(blocks: Blocks, coverage: NDArray, source: str) -> NDArray[np.float64]:
+    """Return the local mean, to which the paper's multiplicative model makes the pulses proportional."""
+    live = np.flatnonzero(coverage[: len(blocks.mean)] > 0)
+    pieces = np.array_split(live, min(64, len(live)))
+    levels = np.array([np.median(blocks.mean[piece]) for piece in pieces])
+    if levels.min() <= 5 * np.sqrt(np.median(blocks.variance[live]) / (BLOCK * len(pieces[-1]))):
+        raise InputError(
+            f"{source}: multiplicative weights need a series whose mean stays above zero; "
+            "use --weights inverse-variance."
+        )
+    return np.interp(np.arange(len(coverage)), [piece.mean() for piece in pieces], levels / levels.mean())

@@ -1,0 +1,89 @@
+"""Settings for the way from files to time series: reading, cleaning, dedispersion and barycentring."""
+
+import math
+import re
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from ep_service.errors import InputError
+from ep_service.settings.option import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSettings:
+    dm_min: float = option(0.0, "--dm-min", "lowest DM searched in filterbanks", metavar="DM")
+    dm_max: float | None = option(
+        None,
+        "--dm-max",
+        "highest DM searched in filterbanks (default: 300, or less if the data are too short)",
+        metavar="DM",
+    )
+    dm_step: float | None = option(
+        None, "--dm-step", "spacing of DM trials (default: from the smearing and pulse width)", metavar="DM"
+    )
+    site: str | None = option(
+        None, "--site", "telescope name, or X,Y,Z in metres, in place of the header's", metavar="NAME"
+    )
+    ra: str | None = option(
+        None, "--ra", "J2000 right ascension, in place of the header's", metavar="HH:MM:SS"
+    )
+    dec: str | None = option(
+        None, "--dec", "J2000 declination; write a negative one as --dec=-08:47:43", metavar="DD:MM:SS"
+    )
+    barycentre: bool = option(True, "--barycentre", "move times to the solar system's barycentre")
+    clean: bool = option(True, "--clean", "find and mask interference in filterbanks")
+    zero_dm: str = option(
+        "auto",
+        "--zero-dm",
+        "subtract what all channels share: where it exceeds the noise (auto), all of it, or none",
+        choices=("auto", "full", "off"),
+        advanced=True,
+    )
+    mask_files: tuple[Path, ...] = option(
+        (), "--mask", "rfifind .mask files, or text files that list bad channels", metavar="FILE"
+    )
+    zap_channels: str | None = option(
+        None, "--zap-channels", "bad channels, counted from 0 at the lowest frequency", metavar="0:15,200"
+    )
+    zap_files: tuple[Path, ...] = option(
+        (), "--zap", "periodic interference to remove: PRESTO .birds or .zaplist files", metavar="FILE"
+    )
+    weights: str = option(
+        "inverse-variance",
+        "--weights",
+        "multiplicative suits series whose pulses scale with their mean level",
+        choices=("inverse-variance", "multiplicative"),
+        advanced=True,
+    )
+    polarisations: str = option(
+        "auto",
+        "--polarisations",
+        "total intensity is the sum of the first two products (AABB), or the first alone (IQUV)",
+        choices=("auto", "sum", "first"),
+        advanced=True,
+    )
+    sample_sign: str = option(
+        "auto",
+        "--sample-sign",
+        "how to read 8-bit SIGPROC samples",
+        choices=("auto", "signed", "unsigned"),
+        advanced=True,
+    )
+
+    def check_data(self) -> None:
+        """Refuse what is wrong whatever the files hold."""
+        for flag, dm in (("--dm-min", self.dm_min), ("--dm-max", self.dm_max)):
+            if dm is not None and not 0 <= dm < math.inf:
+                raise InputError(f"{flag} is {dm}; give a DM of 0 or more.")
+        if self.dm_max is not None and self.dm_max < self.dm_min:
+            raise InputError(f"--dm-max {self.dm_max:g} is below --dm-min {self.dm_min:g}; swap them.")
+        if self.dm_step is not None and not 0 < self.dm_step < math.inf:
+            raise InputError(f"--dm-step is {self.dm_step}; give a step above 0.")
+        if (self.ra is None) != (self.dec is None):
+            raise InputError("--ra and --dec go together; give both or neither.")
+        if self.zap_channels and not re.fullmatch(r"[\d\s,;:-]*", self.zap_channels):
+            raise InputError(f"--zap-channels is {self.zap_channels!r}; list channels as in 0:15,200.")
+        for field in fields(DataSettings):
+            declared, value = field.metadata["option"], getattr(self, field.name)
+            if declared.choices and value not in declared.choices:
+                raise InputError(f"{declared.flag} is {value!r}; choose from {', '.join(declared.choices)}.")
