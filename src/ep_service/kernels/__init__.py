@@ -1,0 +1,1 @@
+"""The hot loops, and the back ends that run them."""

@@ -1,0 +1,48 @@
+"""The protocol that every device implements."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.kernels.layout import Spectra, Tables
+
+DeviceArray = Any  # stays where the back end put it; only `shape` may be read
+
+
+class Backend(Protocol):
+    """Frequencies are in cycles per segment. Folds are complex harmonics, [cell, harmonic, segment]."""
+
+    name: str
+
+    def upload(self, spectra: Spectra) -> Spectra:
+        """Return the spectra where `interpolate` and `ascend` read them."""
+
+    def interpolate(self, spectra: Spectra, cycles: NDArray[np.float64]) -> DeviceArray:
+        """Return the base folds at these frequencies."""
+
+    def table(self, spectra: Spectra, cycles: NDArray[np.float64], basis: NDArray[np.float32]) -> DeviceArray:
+        """Return those base folds filtered, as int8 [segment, row, sub-phase x 2 x lanes].
+
+        `basis` is the template times cosine and sine: [harmonic, 2, sub-phase, lanes / 2].
+        """
+
+    def prune(
+        self, tables: Tables, folds: DeviceArray, trees: NDArray[np.void]
+    ) -> tuple[NDArray[np.void], NDArray[np.void]]:
+        """Run the trees. Return SURVIVORs in order of tree, seed and stages, and a TALLY for each stage."""
+
+    def merge(self, folds: DeviceArray, merges: NDArray[np.void]) -> DeviceArray:
+        """Return the next level of the P-FFA: one cell for each MERGE, and half the segments."""
+
+    def score(self, folds: DeviceArray, basis: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Return the peak of each cell's filtered profile, for folds of one segment."""
+
+    def ascend(
+        self,
+        spectra: Spectra,
+        phase: NDArray[np.float32],
+        cycles: NDArray[np.float64],
+        bend: NDArray[np.float32],
+    ) -> NDArray[np.complex64]:
+        """Fold along tracks, given as [track, segment]. Return [track, segment, harmonic]."""

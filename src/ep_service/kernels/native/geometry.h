@@ -1,0 +1,163 @@
+// The geometry of a pruning pass, shared by the CPU and CUDA kernels.
+//
+// Time is in segments from the anchor's midpoint, and phase in cycles. T is float, or a vector of floats.
+// Everything is float32 without fused multiply-adds, so that every device keeps the same survivors.
+// The structs that Python fills are mirrored in layout.py. No standard header: NVRTC has none.
+#pragma once
+
+#ifdef __CUDACC__
+#define EP_INLINE __device__ __forceinline__
+#else
+#define EP_INLINE inline __attribute__((always_inline))
+#endif
+
+namespace ep {
+
+constexpr int kTerms = 5;             // phase, frequency, and up to three higher derivatives
+constexpr int kAxes = kTerms - 1;     // the lanes cover the phase, so it is never split
+constexpr int kSubPhases = 4;         // rotations finer than one lane
+constexpr int kShapesPerRadian = 64;  // resolution of the OrbitShape table
+constexpr unsigned kDeepestNode = 1u << 22;  // float32 cannot tell the children of deeper nodes apart
+
+// What is the same for every tree of a block.
+struct Setup {
+  int stages, lanes, rows;
+  int survivor_cap, harvest_cap;  // per seed: ordinarily, and once the seed has been harvested
+  int is_orbit;
+  float rows_per_cycle, seed_spacing, step;
+  float max_w, mass_scale;  // orbits obey (a^2 + j^2 / w)^3 <= (mass_scale w)^4
+  float root_width[kAxes];
+};
+
+// One stage of one pass. Levels are in counts.
+struct Stage {
+  int segment, threshold, harvest_level;
+  float counts_per_sigma;
+  float time, centre, half;  // of the new segment; centre and half-length of the window that includes it
+};
+
+// Neighbouring seeds of one pass. Whole cycles per segment never change the phase, so they are kept apart.
+struct Tree {
+  int pass, seeds;
+  float whole_cycles, first_carrier, first_row;
+};
+
+// How cells branch at one stage, and how they resolve to the new segment. None of it depends on the data.
+struct Rule {
+  float value[kTerms], slope[kTerms], bend[kTerms];  // each curve and two derivatives, at the segment
+  float offset[kAxes][kTerms];                       // the root cell's extent along each direction
+  int halvings[kAxes];                               // how often each must have been halved by now
+};
+
+// The orbit's curves on a window of half-length 1, tabulated against sqrt(1 + w).
+struct OrbitShape {
+  float even_mean, odd_slope;  // the parts of C and S that a straight line fits
+  float even_rms, odd_rms;     // what is left of them
+  float even_turn, odd_turn;   // how fast those remainders change direction with w
+};
+
+// A cell's phase is (its seed's frequency) * t plus the curves weighted by c.
+template <class T>
+struct Cell {
+  T seed, c[kTerms];
+};
+
+struct Survivor {
+  int tree, stages;
+  float snr, w;
+  Cell<float> cell;
+};
+
+// Halvings are packed one byte to an axis.
+EP_INLINE int halvings_of(unsigned packed, int axis) { return (packed >> (8 * axis)) & 255; }
+EP_INLINE float half_to_the(int power) { return 1.0f / float(1u << power); }
+
+template <class T>
+EP_INLINE T at_least_zero(T x) { return x > 0.0f ? x : T{}; }
+template <class T>
+EP_INLINE T magnitude(T x) { return x < 0.0f ? -x : x; }
+// Adding 1.5 * 2^23 pushes the fraction out of a float32.
+template <class T>
+EP_INLINE T nearest_whole(T x) { return (x + 12582912.0f) - 12582912.0f; }
+
+// ---- Branch ----
+
+// The leaves of a cell that catches up with a rule.
+struct Branching {
+  unsigned before, after;
+  int bits;
+
+  EP_INLINE Branching(const Rule& rule, unsigned halvings) : before(halvings), after(halvings), bits(0) {
+    for (int axis = 0; axis < kAxes; ++axis) {
+      const int more = rule.halvings[axis] - halvings_of(before, axis);
+      if (more > 0) after += unsigned(more) << (8 * axis), bits += more;
+    }
+  }
+
+  // From the parent's centre to that of one of its 2^bits leaves.
+  EP_INLINE void offset(const Rule& rule, unsigned leaf, float (&out)[kTerms]) const {
+    for (int k = 0; k < kTerms; ++k) out[k] = 0.0f;
+    for (int axis = 0; axis < kAxes; ++axis) {
+      const int more = halvings_of(after, axis) - halvings_of(before, axis);
+      if (more == 0) continue;
+      const int parts = 1 << more, part = leaf & (parts - 1);
+      const float share = float(2 * part + 1 - parts) * half_to_the(halvings_of(after, axis) + 1);
+      for (int k = 0; k < kTerms; ++k) out[k] += share * rule.offset[axis][k];
+      leaf >>= more;
+    }
+  }
+};
+
+// ---- Resolve ----
+
+// Where a leaf's base fold lies. Both are non-negative, and become indices by truncation.
+template <class T>
+struct Address {
+  T row, phase;
+};
+
+template <class T>
+EP_INLINE Address<T> resolve(const Setup& setup, const Tree& tree, float time, const Rule& rule,
+                             const Cell<T>& cell) {
+  T phase = cell.c[0] + cell.c[1] * time, frequency = cell.c[1], bend = T{};
+  for (int k = 2; k < kTerms; ++k) {
+    phase += cell.c[k] * rule.value[k];
+    frequency += cell.c[k] * rule.slope[k];
+    bend += cell.c[k] * rule.bend[k];
+  }
+  const T carrier = tree.first_carrier + cell.seed * setup.seed_spacing;
+  if (setup.is_orbit) {
+    // The term Q: the curves hold at the time of emission, which leads arrival by phase / spin.
+    // Solved to second order. It depends on the track alone, so a split that keeps the track keeps Q.
+    const T spin = tree.whole_cycles + carrier, inverse = 1.0f / (spin - frequency);
+    const T lead = phase * inverse, change = lead * bend;
+    phase += lead * (frequency + 0.5f * change);
+    frequency = (frequency + change) * (spin * inverse);
+  }
+  // Base folds have no acceleration axis, so align on the segment's mean phase.
+  phase += carrier * time + bend * (1.0f / 24.0f);
+  const T row = at_least_zero(tree.first_row + (carrier + frequency) * setup.rows_per_cycle);
+  const float last_row = float(setup.rows - 1), phases = float(kSubPhases * setup.lanes);
+  // The half turn added to the phase only renumbers the lanes.
+  return {row < last_row ? row : last_row + T{}, (phase - nearest_whole(phase)) * phases + 0.5f * (phases + 1.0f)};
+}
+
+// A row holds each sub-phase's lanes twice over, so any rotation is one contiguous run of bytes.
+template <class I>
+EP_INLINE I fold_offset(I row, I phase, int lanes) {
+  return (row * kSubPhases + (phase & (kSubPhases - 1))) * (2 * lanes) + (phase >> 2);
+}
+
+// ---- Rank ----
+
+// Orders cells by score, then by a hash of their position, so that no tie depends on the order of work.
+EP_INLINE unsigned long long rank_key(int peak, unsigned node, const unsigned (&coefficient_bits)[kTerms]) {
+  unsigned long long hash = node;
+  for (int k = 0; k < kTerms; ++k) {
+    hash = (hash ^ coefficient_bits[k]) * 0x9E3779B97F4A7C15ull;
+    hash ^= hash >> 29;
+  }
+  return (static_cast<unsigned long long>(peak + 32768) << 48) | (hash >> 16);
+}
+
+}  // namespace ep

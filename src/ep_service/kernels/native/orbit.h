@@ -1,0 +1,169 @@
+// Rules for circular orbits, shared by the CPU and CUDA kernels.
+//
+// An orbit cell also belongs to a node: a heap index into the binary subdivision of w = Omega^2 over
+// [0, max_w]. There are far too many nodes to tabulate. But about the window's centre the two orbital
+// curves are one even and one odd, hence orthogonal, and their shapes depend on w * half^2 alone. So a
+// rule is one row of the OrbitShape table, turned from the centre to the anchor.
+#pragma once
+#include "geometry.h"
+
+namespace ep {
+
+// C = (1 - cos Wt) / w and S = (Wt - sin Wt) / W^3, with w = W^2, and the two derivatives of C.
+struct Curves {
+  float even, odd, sine, cosine;
+
+  // Stumpff's series and doubling formulas: smooth through w = 0, and free of any device's sine.
+  EP_INLINE Curves(float w, float t) {
+    float u = w * t * t;
+    int doublings = 0;
+    for (; u > 1.0f; u *= 0.25f) ++doublings;
+    float c2 = 1 / 2.f - u * (1 / 24.f - u * (1 / 720.f - u * (1 / 40320.f - u * (1 / 3628800.f))));
+    float c3 = 1 / 6.f - u * (1 / 120.f - u * (1 / 5040.f - u * (1 / 362880.f - u * (1 / 39916800.f))));
+    float c0 = 1.0f - u * c2, c1 = 1.0f - u * c3;
+    for (; doublings > 0; --doublings) {
+      c3 = 0.25f * (c2 + c0 * c3);
+      c2 = 0.5f * c1 * c1;
+      c1 = c0 * c1;
+      u *= 4.0f;
+      c0 = 1.0f - u * c2;
+    }
+    even = t * t * c2, odd = t * t * t * c3, sine = t * c1, cosine = c0;
+  }
+};
+
+struct Node {
+  float w, width;
+
+  EP_INLINE Node(const Setup& setup, unsigned index) {
+#ifdef __CUDA_ARCH__
+    const int depth = 31 - __clz(index);
+#else
+    const int depth = 31 - __builtin_clz(index);
+#endif
+    width = setup.max_w * half_to_the(depth);
+    w = (float(index - (1u << depth)) + 0.5f) * width;
+  }
+};
+
+// One value of w, seen from the centre of one window.
+struct Frame {
+  float w, centre;
+  Curves turn;
+  OrbitShape shape;
+
+  EP_INLINE Frame(const OrbitShape* shapes, const Stage& stage, float w)
+      : w(w), centre(stage.centre), turn(w, stage.centre) {
+    const float h2 = stage.half * stage.half;
+    const float x = (sqrtf(1.0f + w * h2) - 1.0f) * kShapesPerRadian, far = x - float(int(x));
+    const OrbitShape &lo = shapes[int(x)], &hi = shapes[int(x) + 1];
+    shape = {(lo.even_mean + far * (hi.even_mean - lo.even_mean)) * h2,
+             (lo.odd_slope + far * (hi.odd_slope - lo.odd_slope)) * h2,
+             (lo.even_rms + far * (hi.even_rms - lo.even_rms)) * h2,
+             (lo.odd_rms + far * (hi.odd_rms - lo.odd_rms)) * h2 * stage.half,
+             lo.even_turn * h2,
+             lo.odd_turn * h2};
+  }
+
+  // The acceleration and jerk at the centre, from those at the anchor.
+  template <class T>
+  EP_INLINE T even(T a, T j) const { return a * turn.cosine + j * turn.sine; }
+  template <class T>
+  EP_INLINE T odd(T a, T j) const { return j * turn.cosine - a * (w * turn.sine); }
+
+  // The coefficients of the curve with this acceleration and jerk at the centre, and no mean or slope.
+  EP_INLINE void lift(float even, float odd, float (&c)[kTerms]) const {
+    c[2] = even * turn.cosine - odd * turn.sine;
+    c[3] = odd * turn.cosine + even * (w * turn.sine);
+    c[1] = -(odd * shape.odd_slope + c[2] * turn.sine + c[3] * turn.even);
+    c[0] = -(even * shape.even_mean + c[1] * centre + c[2] * turn.even + c[3] * turn.odd);
+    c[4] = 0.0f;
+  }
+};
+
+// The halvings that bring an extent down to the step, given their squared ratio.
+EP_INLINE int halvings_for(float steps_squared) {
+  int count = 0;
+  for (; steps_squared > 1.001f; steps_squared *= 0.25f) ++count;
+  return count;
+}
+
+// A node at one stage: Validate, the test for splitting w, and the rule for the other directions.
+struct OrbitRule {
+  Node node;
+  Frame frame;
+  Rule rule;
+
+  // `line` is the stage's rule for a straight line, which no orbit changes.
+  EP_INLINE OrbitRule(const Setup& setup, const OrbitShape* shapes, const Stage& stage, const Rule& line,
+                      unsigned index)
+      : node(setup, index), frame(shapes, stage, node.w), rule(line) {
+    const Curves at(node.w, stage.time);
+    rule.value[2] = at.even, rule.slope[2] = at.sine, rule.bend[2] = at.cosine;
+    rule.value[3] = at.odd, rule.slope[3] = at.even, rule.bend[3] = at.sine;
+
+    // Gram-Schmidt: the direction of a, then that of j with its share of a taken out.
+    const float even2 = frame.shape.even_rms * frame.shape.even_rms;
+    const float odd2 = frame.shape.odd_rms * frame.shape.odd_rms;
+    const float even = frame.even(1.0f, 0.0f), odd = frame.odd(1.0f, 0.0f);
+    const float norm2 = even * even * even2 + odd * odd * odd2, inverse = 1.0f / norm2;
+    const float a = setup.root_width[1], j = setup.root_width[2], per_step = 1.0f / setup.step;
+    frame.lift(a * even, a * odd, rule.offset[1]);
+    frame.lift(-(j * odd * odd2 * inverse), j * even * even2 * inverse, rule.offset[2]);
+    rule.halvings[1] = halvings_for((a * per_step) * (a * per_step) * norm2);
+    rule.halvings[2] = halvings_for((j * per_step) * (j * per_step) * (even2 * inverse) * odd2);
+  }
+
+  // The mass bound at the node's largest w, with the cell's own width as slack.
+  template <class T>
+  EP_INLINE auto is_physical(const Setup& setup, unsigned halvings, const Cell<T>& cell) const {
+    const float top = node.w + 0.5f * node.width, unit = 1.0f / (setup.mass_scale * top);
+    const float a_slack = setup.root_width[1] * half_to_the(halvings_of(halvings, 1));
+    const float j_slack = setup.root_width[2] * half_to_the(halvings_of(halvings, 2));
+    const T a = at_least_zero(magnitude(frame.even(cell.c[2], cell.c[3])) - a_slack);
+    const T j = at_least_zero(magnitude(frame.odd(cell.c[2], cell.c[3])) - j_slack);
+    const T size = (a * a + j * j * (1.0f / top)) * unit;
+    return size * size * size <= setup.mass_scale * top;
+  }
+
+  // Whether this cell's own amplitude makes the ends of the node differ by more than the step.
+  template <class T>
+  EP_INLINE auto must_split(const Setup& setup, const Cell<T>& cell) const {
+    const OrbitShape& shape = frame.shape;
+    const T even = frame.even(cell.c[2], cell.c[3]) * (node.width * shape.even_rms * shape.even_turn);
+    const T odd = frame.odd(cell.c[2], cell.c[3]) * (node.width * shape.odd_rms * shape.odd_turn);
+    return even * even + odd * odd > setup.step * setup.step;
+  }
+};
+
+// Moves cells to a child node. They keep their mean, slope and two amplitudes on the window, which is
+// the least-squares fit to first order, so the parent's sum stays valid.
+struct Descent {
+  float from[2][kTerms];  // per unit of a, and of j
+
+  EP_INLINE Descent(const Setup& setup, const OrbitShape* shapes, const Stage& stage, const Frame& parent,
+                    unsigned child_index) {
+    const Frame child(shapes, stage, Node(setup, child_index).w);
+    const float even_gain = parent.shape.even_rms / child.shape.even_rms;
+    const float odd_gain = parent.shape.odd_rms / child.shape.odd_rms;
+    for (int i = 0; i < 2; ++i) {
+      const float even = parent.even(float(1 - i), float(i)), odd = parent.odd(float(1 - i), float(i));
+      float old[kTerms];
+      parent.lift(even, odd, old);
+      child.lift(even * even_gain, odd * odd_gain, from[i]);
+      from[i][0] -= old[0], from[i][1] -= old[1];
+    }
+  }
+
+  template <class T>
+  EP_INLINE Cell<T> operator()(const Cell<T>& cell) const {
+    Cell<T> child = cell;
+    for (int k = 0; k < 4; ++k) {
+      const T change = cell.c[2] * from[0][k] + cell.c[3] * from[1][k];
+      child.c[k] = k < 2 ? cell.c[k] + change : change;
+    }
+    return child;
+  }
+};
+
+}  // namespace ep

@@ -1,0 +1,1 @@
+"""From a search space to regions, blocks, rule tables, thresholds and predicted cost."""

@@ -1,0 +1,144 @@
+"""Cut regions into blocks that fit in memory, and group them into jobs worth a task."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import ceil, log
+
+import numpy as np
+
+from ep_service.errors import InputError
+from ep_service.motion import Floats, Model
+from ep_service.plan.calibration import Calibration, Request
+from ep_service.plan.duty import LANES
+from ep_service.plan.regions import Region
+from ep_service.plan.rules import Levels
+
+# Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:
+# a plan must not depend on the machine that made it.
+LEAF_S = {"circular": 5e-9, "polynomial": 2.5e-9}
+ROW_S = 25e-9
+JOB_S = 1.5
+# A block's cells are sized for its highest frequency, so a costly block should not be much wider than this.
+WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
+USUAL_TABLE_BYTES = 96e6
+TREE_LEAVES = 3000  # at its widest stage, so that a tree stays in the second-level cache
+SURVIVOR_BYTES, LEAVES_PER_SURVIVOR = 40, 6
+
+
+@dataclass(frozen=True)
+class Block:
+    """A range of seeds that share one fold table, with the passes to run on it."""
+
+    region_index: int
+    region: Region
+    low_hz: float
+    high_hz: float
+    levels: Levels
+    seeds_per_tree: int
+    passes: int
+    batch: range  # the passes that this block runs
+    survivors: Floats  # expected of noise at each stage, for one pass
+    leaves: float  # likewise, over all stages
+    table_bytes: float
+    table_s: float
+    leaf_s: float
+
+    @property
+    def cost_s(self) -> float:
+        return self.table_s + self.leaves * len(self.batch) * self.leaf_s
+
+
+def table_rows(model: Model, region: Region, low_hz: float, high_hz: float) -> range:
+    """Return the rows that seeds in this range can reach. Row n lies at n / rows_per_cycle."""
+    per_hz = region.segmentation.length_s * region.duty_class.rows_per_cycle
+    low, high = region.reach_hz(model, (low_hz, high_hz))
+    return range(int(low * per_hz), int(high * per_hz) + 2)
+
+
+@dataclass(frozen=True)
+class RegionSearch:
+    """How one region is searched: by the deep passes, or by the scout's."""
+
+    model: Model
+    index: int
+    region: Region
+    calibration: Calibration | None  # none for the P-FFA, which is exhaustive
+    gain: float  # that the calibration was made for
+    levels: Levels
+    survival: Floats
+    passes: int
+    memory_bytes: float  # for a table and its trees
+
+    def blocks(self) -> Iterator[Block]:
+        segmentation = self.region.segmentation
+        low, high = self.region.seeds_hz(self.model.doppler(segmentation.count * segmentation.length_s / 2))
+        whole, padding = self._block(low, high), self._block(high, high).table_bytes
+        if self.region.high_hz == self.region.band_hz[1]:  # tracks turn back at the band's edge
+            padding = min(2 * padding, whole.table_bytes)
+        most_bytes = 0.7 * self.memory_bytes
+        if whole.table_bytes > most_bytes and padding > 0.9 * most_bytes:
+            raise InputError(
+                f"near {high:.0f} Hz the Doppler range alone needs a table of {padding / 1e6:.0f} MB, which "
+                "does not fit; raise --memory or --porb-min, or lower --mc-max or --f-max."
+            )
+        table_bytes = min(most_bytes, max(USUAL_TABLE_BYTES, 4 * padding))
+        count = 1 if whole.table_bytes <= table_bytes else ceil(whole.table_bytes / (table_bytes - padding))
+        if self.calibration:
+            count = max(count, ceil(min(log(high / low, WIDEST_RATIO), whole.cost_s / WORTH_SPLITTING_S)))
+        for start, stop in pairwise(np.linspace(low, high, count + 1).tolist()):
+            yield self._block(start, stop)
+
+    def _block(self, low_hz: float, high_hz: float) -> Block:
+        region, duty_class, segmentation = self.region, self.region.duty_class, self.region.segmentation
+        rows = len(table_rows(self.model, region, low_hz, high_hz)) * segmentation.count
+        width = duty_class.lanes / LANES
+        seeds = (high_hz - low_hz) * segmentation.length_s / duty_class.seed_spacing
+        growth = np.zeros(segmentation.count)
+        if self.calibration:
+            size = Request.gain(region, high_hz) / self.gain
+            growth = np.maximum(1, self.calibration.growth * size**self.calibration.growth_index)
+        # A cell lives while any of its lanes does.
+        alive = -np.expm1(-duty_class.lanes * self.survival)
+        leaves, survivors = growth * np.append(1, alive[:-1]), growth * alive
+        seeds_per_tree = int(np.clip(TREE_LEAVES / (width * max(1, leaves.max())), 1, 256))
+        cell_bytes = LEAVES_PER_SURVIVOR * (SURVIVOR_BYTES + 2 * duty_class.lanes)
+        room = int(0.3 * self.memory_bytes / cell_bytes / seeds_per_tree)
+        if room < 2 * survivors.max():
+            raise InputError(
+                f"near {high_hz:.0f} Hz one seed would keep {survivors.max():.2g} survivors, which do not fit; "
+                "raise --snr, --porb-min or --memory, or lower --completeness or --mc-max."
+            )
+        cap = self.levels.survivor_cap or min(room, max(4096, int(100 * survivors.max())))
+        return Block(
+            region_index=self.index,
+            region=region,
+            low_hz=low_hz,
+            high_hz=high_hz,
+            levels=replace(self.levels, survivor_cap=cap),
+            seeds_per_tree=seeds_per_tree,
+            passes=self.passes,
+            batch=range(self.passes),
+            survivors=seeds * survivors,
+            leaves=float(seeds * leaves.sum()),
+            table_bytes=rows * (duty_class.row_bytes if self.calibration else 3 * 8 * duty_class.harmonics),
+            table_s=rows * ROW_S * width * duty_class.sharpness,
+            leaf_s=LEAF_S.get(self.model.name, LEAF_S["polynomial"]) * (1 + width) / 2,
+        )
+
+
+Job = tuple[Block, ...]
+
+
+def group_into_jobs(blocks: list[Block]) -> tuple[Job, ...]:
+    """Split dear blocks into batches of passes, and gather cheap ones, so that each job is worth a task."""
+    jobs: list[list[Block]] = []
+    for block in blocks:
+        # Every batch builds the table again, which must stay a small part of its work.
+        batches = int(np.clip(block.cost_s / max(JOB_S, 20 * block.table_s), 1, block.passes))
+        for start in range(batches):
+            part = replace(block, batch=block.batch[start::batches])
+            if not jobs or sum(other.cost_s for other in jobs[-1]) + part.cost_s > JOB_S:
+                jobs.append([])
+            jobs[-1].append(part)
+    return tuple(map(tuple, jobs))

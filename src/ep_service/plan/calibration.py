@@ -1,0 +1,155 @@
+"""Turn a promise of completeness into thresholds, by running the real kernel on simulated pulsars."""
+
+from dataclasses import astuple, dataclass
+from math import ceil, log2, sqrt
+from statistics import NormalDist
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ep_service.motion import Floats, Model
+from ep_service.plan.duty import REFERENCE_DUTY, DutyClass
+from ep_service.plan.mock import MockSky
+from ep_service.plan.regions import Region
+from ep_service.plan.rules import Levels, Passes
+from ep_service.plan.thresholds import Stopping, unpruned_growth
+
+REFERENCE_CLASS = DutyClass(REFERENCE_DUTY)
+REFERENCE_CYCLES = 2.0**16  # any spin will do: only the size of the motion in cycles matters
+KERNEL_EFFICIENCY = 0.9  # the share of a pulsar's S/N that the grid keeps
+ROUNDS, TRIALS_PER_ROUND = 8, 32
+SCOUT_PASSES, SCOUT_PASS_PROBABILITY = 4, 0.6
+MOST_EFFORT_ADDED = 5.0  # beyond the first guess; each unit roughly doubles the leaves
+
+
+def _round_up(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_round_up, value))
+    return 2 ** (ceil(4 * log2(value) - 1e-6) / 4) if value else 0.0
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a calibration depends on, rounded so that many regions and beams share it.
+
+    A narrow class is the reference class with everything scaled, so it has the same thresholds as the
+    reference class would for a proportionally larger motion.
+    """
+
+    model: Model  # in segments, for a spin of REFERENCE_CYCLES
+    segments: int
+    passes: int
+    snr: float
+    completeness: float
+    pass_probability: float | None
+    final: float
+    harvest: float
+    bright: float
+
+    @staticmethod
+    def gain(region: Region, frequency_hz: float) -> float:
+        return frequency_hz * region.segmentation.length_s * region.duty_class.sharpness / REFERENCE_CYCLES
+
+    @classmethod
+    def for_region(cls, model: Model, region: Region, passes: int, **levels: Any) -> tuple[Self, float]:
+        """Return the request, and the gain that it was made for."""
+        segmentation, gain = region.segmentation, cls.gain(region, region.high_hz)
+        extents = model.scaled(segmentation.length_s, gain).extents(REFERENCE_CYCLES, segmentation.count)
+        if 0 < max(extents) < REFERENCE_CLASS.step:  # motions too small to split are all alike
+            gain *= 2 ** int(log2(REFERENCE_CLASS.step / max(extents)))
+        scaled: Any = model.scaled(segmentation.length_s, gain)
+        rounded = type(scaled)(*_round_up(astuple(scaled)))
+        return cls(rounded, segmentation.count, min(passes, segmentation.count), **levels), gain
+
+    def geometry(self, passes: int, gain: float = 1.0) -> Passes:
+        return Passes.even(self.model.scaled(1, gain), REFERENCE_CLASS, REFERENCE_CYCLES, self.segments, passes)
+
+    def stopping(self, growth: Floats) -> Stopping:
+        # The pulsars that decide the promise are those that noise has made fainter.
+        unlucky = self.snr - 0.6 * NormalDist().inv_cdf(self.completeness)
+        return Stopping(growth, KERNEL_EFFICIENCY * unlucky, self.final)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    effort: float
+    thresholds: Floats
+    scout_thresholds: Floats
+    growth: Floats  # unpruned leaves of one seed at each stage
+    growth_index: Floats  # their power law against the size of the motion
+    survival: Floats  # the chance that one phase of a noise cell outlives each stage
+    scout_survival: Floats
+    # A track that measures S/N z, noise included, is found with probability Phi((z - half_snr) / spread).
+    half_snr: float
+    spread: float
+    half_snr_per_effort: float
+
+    def completeness(self, snr: float) -> float:
+        return NormalDist(self.half_snr, sqrt(1 + self.spread**2)).cdf(snr)
+
+    def snr_for(self, completeness: float) -> float:
+        return NormalDist(self.half_snr, sqrt(1 + self.spread**2)).inv_cdf(completeness)
+
+
+def _fit_outcomes(outcomes: Floats, effort: float, guess: Floats) -> Floats:
+    """Fit (half_snr at this effort, spread, half_snr per effort) to rows of (S/N, effort, found).
+
+    A probit regression by Fisher scoring, with loose priors that steady the first rounds.
+    """
+    snr, extra_effort, found = outcomes[:, 0], outcomes[:, 1] - effort, outcomes[:, 2]
+    nearness = np.exp(-0.5 * (extra_effort / 1.5) ** 2)  # the straight line in effort holds only locally
+    precision, fit = np.diag(np.array([3.0, 0.25, 0.08]) ** -2), guess.copy()
+    for _ in range(20):
+        x = (snr - fit[0] - fit[2] * extra_effort) / fit[1]
+        slopes = -np.array([np.ones_like(x), x, extra_effort]) / fit[1]
+        density = -0.5 * x**2 - 0.5 * np.log(2 * np.pi)
+        hit, miss = np.exp(density - log_ndtr(x)), np.exp(density - log_ndtr(-x))
+        gradient = slopes @ (nearness * np.where(found, hit, -miss)) - precision @ (fit - guess)
+        fit += np.clip(np.linalg.solve(slopes * nearness * hit * miss @ slopes.T + precision, gradient), -0.4, 0.4)
+        fit[1:] = max(fit[1], 0.3), min(fit[2], -0.1)
+    return fit
+
+
+def _seek_effort(request: Request, stopping: Stopping, effort: float, guess: Floats) -> tuple[float, Floats]:
+    """Adjust the effort, a round of trials at a time, until the fitted completeness is the promised one."""
+    sky, rng = MockSky(request.geometry(request.passes), seed=0), np.random.default_rng(1)
+    quantile, limit = NormalDist().inv_cdf(request.completeness), effort + MOST_EFFORT_ADDED
+    outcomes: list[tuple[float, float, bool]] = []
+    fit = guess
+    for _ in range(ROUNDS):
+        levels = Levels(stopping.thresholds(effort), request.harvest, survivor_cap=2**16)
+        # Trials sit where the outcome is in doubt, and mostly above it, where the lost pulsars are.
+        for z in (np.arange(TRIALS_PER_ROUND) + rng.uniform()) / TRIALS_PER_ROUND:
+            snr = fit[0] + fit[1] * (3.8 * z - 1.6)
+            outcomes.append((snr, effort, sky.finds(sky.draw(snr), levels)))
+        fit = _fit_outcomes(np.array(outcomes), effort, np.array([fit[0], *guess[1:]]))
+        wanted = request.snr - quantile * sqrt(1 + fit[1] ** 2)
+        change = min(np.clip((wanted - fit[0]) / fit[2], -2, 2), limit - effort)
+        effort, fit[0] = effort + change, fit[0] + fit[2] * change
+    return effort, fit
+
+
+def calibrate(request: Request) -> Calibration:
+    growth = unpruned_growth(request.geometry(min(3, request.segments)))
+    smaller = unpruned_growth(request.geometry(min(3, request.segments), gain=0.5))
+    stopping = request.stopping(growth)
+    scout = Stopping(growth, KERNEL_EFFICIENCY * request.bright, request.harvest)
+    scout_thresholds = scout.thresholds(scout.effort_for(SCOUT_PASS_PROBABILITY))
+
+    # Passes share their noise, so about four of them count as independent.
+    effort = stopping.effort_for(request.pass_probability or 1 - 0.4 ** (1 / min(4, request.passes)))
+    fit = np.array([stopping.snr / KERNEL_EFFICIENCY - 0.8, 0.9, -0.3])
+    if request.pass_probability is None:
+        effort, fit = _seek_effort(request, stopping, effort, fit)
+    thresholds = stopping.thresholds(effort)
+    return Calibration(
+        float(effort),
+        thresholds,
+        scout_thresholds,
+        growth,
+        np.log2(growth / smaller),
+        stopping.survival(thresholds, 0.0),
+        scout.survival(scout_thresholds, 0.0),
+        *map(float, fit),
+    )

@@ -1,0 +1,84 @@
+"""Duty classes: a template, and the resolution that it needs."""
+
+from dataclasses import dataclass
+from math import ceil, log, pi, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.kernels.layout import SUB_PHASES
+from ep_service.motion import Floats
+
+# The sizes that suit a pulse of this FWHM. Narrower classes scale them all together.
+REFERENCE_DUTY = 0.1
+STEP_CYCLES = 0.035
+LANES = 32
+ROWS_PER_CYCLE = 16
+COUNTS_PER_SIGMA = 16
+
+FWHM_PER_SIGMA = sqrt(8 * log(2))
+
+
+def gaussian_harmonics(duty: float | Floats, harmonics: int) -> Floats:
+    """Return the unit-power Fourier amplitudes of Gaussian pulses, [..., harmonic - 1]."""
+    sigma = np.asarray(duty)[..., None] / FWHM_PER_SIGMA
+    amplitudes = np.exp(-2 * (pi * sigma * np.arange(1, harmonics + 1)) ** 2)
+    return amplitudes / np.linalg.norm(amplitudes, axis=-1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class DutyClass:
+    duty: float  # FWHM, as a fraction of a turn
+
+    @property
+    def sharpness(self) -> float:
+        return REFERENCE_DUTY / self.duty
+
+    @property
+    def step(self) -> float:
+        """The largest rms phase extent of a cell along any one direction, in cycles."""
+        return STEP_CYCLES / self.sharpness
+
+    @property
+    def lanes(self) -> int:
+        return LANES * ceil(self.sharpness - 0.1)
+
+    @property
+    def row_bytes(self) -> int:
+        return 2 * SUB_PHASES * self.lanes
+
+    @property
+    def rows_per_cycle(self) -> int:
+        return ceil(ROWS_PER_CYCLE * self.sharpness)
+
+    @property
+    def seed_spacing(self) -> float:
+        """In cycles per segment: one step of rms phase across a single segment."""
+        return self.step * sqrt(12)
+
+    @property
+    def harmonics(self) -> int:
+        """Enough for all but 0.2% of the template's power."""
+        return ceil(8 * self.sharpness)
+
+    @property
+    def polish_duties(self) -> Floats:
+        """The widths that the reducer tries, a fifth apart."""
+        return self.duty * 2 ** (np.arange(-2, 4 * log(0.5 / self.duty, 2) + 1) / 4)
+
+    @property
+    def polish_harmonics(self) -> int:
+        return ceil(11 * self.sharpness)
+
+    @property
+    def roughness(self) -> float:
+        """How fast the S/N of noise decorrelates, per cycle of rms phase."""
+        power = gaussian_harmonics(self.duty, self.harmonics) ** 2
+        return 2 * pi * sqrt(power @ np.arange(1, self.harmonics + 1) ** 2)
+
+    def basis(self, harmonics: int, gain: float) -> NDArray[np.float32]:
+        """Return the template as the kernels take it, for a profile with noise of `gain` rms."""
+        phase = (np.arange(self.lanes // 2) + np.arange(SUB_PHASES)[:, None] / SUB_PHASES) / self.lanes
+        angle = 2 * pi * np.arange(1, harmonics + 1)[:, None, None] * phase
+        amplitudes = gain * gaussian_harmonics(self.duty, harmonics)[:, None, None, None]
+        return (amplitudes * np.stack([np.cos(angle), np.sin(angle)], axis=1)).astype(np.float32)

@@ -1,0 +1,47 @@
+"""The memory and disk that the steps of one DM trial need."""
+
+from collections.abc import Sequence
+
+from ep_service.errors import InputError
+from ep_service.motion import Model
+from ep_service.plan.regions import Region
+from ep_service.plan.segments import BinRange, Segmentation, merge_ranges
+from ep_service.settings import Settings
+
+WORKER_BYTES = 200e6  # Python, the libraries and small arrays
+PREPARE_COPIES = 4  # of the series, while it is whitened
+
+
+def fold_ranges(model: Model, regions: Sequence[Region]) -> dict[Segmentation, list[BinRange]]:
+    """Return the bins to keep of each fold state. Regions with the same segments share one."""
+    ranges: dict[Segmentation, list[BinRange]] = {}
+    for region in regions:
+        ranges.setdefault(region.segmentation, []).extend(region.polish_ranges(model))
+    return {segmentation: merge_ranges(bins) for segmentation, bins in ranges.items()}
+
+
+def state_bytes(model: Model, regions: Sequence[Region]) -> list[int]:
+    return [
+        8 * segmentation.count * sum(stop - start for start, stop in ranges)
+        for segmentation, ranges in fold_ranges(model, regions).items()
+    ]
+
+
+def series_bytes(regions: Sequence[Region]) -> int:
+    return 4 * regions[0].segmentation.n_samples
+
+
+def fixed_bytes(model: Model, regions: Sequence[Region]) -> float:
+    """Return the peak of the steps that no choice of blocks can shrink."""
+    series = series_bytes(regions)
+    return WORKER_BYTES + max(PREPARE_COPIES * series, 1.2 * series + 1.3 * max(state_bytes(model, regions)))
+
+
+def spare_bytes(settings: Settings, model: Model, regions: Sequence[Region], region: Region) -> float:
+    """Return what is left for one region's tables and trees. Refuse a trial that cannot fit at all."""
+    if (needed := fixed_bytes(model, regions)) > settings.memory_bytes:
+        raise InputError(
+            f"folding {regions[0].segmentation.n_samples} samples takes {needed / 1e9:.2f} GB in each worker; "
+            f"raise --memory from {settings.memory}."
+        )
+    return 0.85 * (settings.memory_bytes - WORKER_BYTES) - 0.3 * state_bytes(model, [region])[0]

@@ -1,0 +1,152 @@
+"""The plan of one beam: its search space first, then, once calibrated, its jobs."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import floor, log2
+from statistics import NormalDist
+
+import numpy as np
+
+from ep_service.motion import Floats, Model
+from ep_service.plan.blocks import Block, Job, RegionSearch, group_into_jobs
+from ep_service.plan.calibration import SCOUT_PASSES, Calibration, Request
+from ep_service.plan.footprint import spare_bytes
+from ep_service.plan.noise import found_peaks, noise_peaks, snr_with
+from ep_service.plan.regions import Region, choose_band, choose_model, lay_out_regions
+from ep_service.plan.rules import Levels
+from ep_service.series import Trial
+from ep_service.settings import Settings
+
+Layout = tuple[Region, ...]
+
+FINAL_SHARE = 0.72  # of the noise ceiling: low enough to leave the list a sample of noise
+FFA_FINAL_BELOW_CEILING = 1.5
+HARVEST_ABOVE_CEILING = 0.75
+FAINTEST_BRIGHT_SNR = 20.0
+
+
+@dataclass(frozen=True)
+class TrialPlan:
+    """What the tasks of one DM trial need to know."""
+
+    model: Model  # in seconds
+    regions: Layout
+    scout_jobs: tuple[Job, ...]
+    jobs: tuple[Job, ...]
+    ceiling_snr: float  # that noise reaches once, in an exhaustive search of the whole beam
+    bright_snr: float  # from which a source is subtracted before the deep search
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for job in self.jobs for block in job]
+
+
+class SearchSpace:
+    """What a beam's settings and headers imply. Nothing here takes long, or reads any data."""
+
+    def __init__(self, settings: Settings, trials: Sequence[Trial], *, is_smeared: bool) -> None:
+        self.settings, self.trials = settings, list(trials)
+        self.length_s = max(trial.length_s for trial in trials)
+        finest_s = min(trial.sample_time_s for trial in trials)
+        self.band_hz = choose_band(settings, trials[0].source, self.length_s, finest_s)
+        self.model = choose_model(settings, self.length_s)
+        self.layouts = [self._layout(trial, trial.smearing_s * is_smeared) for trial in trials]
+        self._regions = Counter(region for layout in self.layouts for region in layout)
+        self._peaks = {region: n * noise_peaks(self.model, region) for region, n in self._regions.items()}
+        self._all_peaks = sum(self._peaks.values(), start=np.full(1, 1e-300))
+        self.ceiling_snr = snr_with(self._all_peaks, 1) if self._regions else 0.0
+        self.bright_snr = max(FAINTEST_BRIGHT_SNR, 1.5 * settings.snr)
+
+    def _layout(self, trial: Trial, smearing_s: float) -> Layout:
+        # Smearing is rounded down, so that a thousand DM trials need only a few plans.
+        rounded_s = 2 ** (floor(2 * log2(smearing_s)) / 2) if smearing_s else 0.0
+        return lay_out_regions(self.settings, self.model, self.band_hz, trial, rounded_s)
+
+    @property
+    def listed_snr(self) -> float:
+        """The S/N under which noise alone would fill the candidate list."""
+        return snr_with(self._all_peaks, self.settings.max_candidates)
+
+    @cached_property
+    def requests(self) -> dict[Region, tuple[Request, float]]:
+        """The calibration that each region needs, and the gain that it is made for."""
+        if self.model.name == "freq":
+            return {}
+        settings = self.settings
+        # Asking for more than the list can hold would only burn time; `BeamPlan` reports the shortfall.
+        attainable = 0.97 * NormalDist(self.listed_snr).cdf(settings.snr)
+        ceiling_snr = round(4 * self.ceiling_snr) / 4
+        return {
+            region: Request.for_region(
+                self.model,
+                region,
+                settings.passes,
+                snr=settings.snr,
+                completeness=settings.completeness if attainable > 0.96 else min(settings.completeness, max(0.05, round(attainable, 2))),
+                pass_probability=settings.pass_probability,
+                final=FINAL_SHARE * ceiling_snr,
+                harvest=ceiling_snr + HARVEST_ABOVE_CEILING,
+                bright=self.bright_snr,
+            )
+            for region in self._regions
+        }
+
+    def plan(self, calibrations: Mapping[Request, Calibration]) -> "BeamPlan":
+        fitted = {region: calibrations[request] for region, (request, _) in self.requests.items()}
+        plans = {layout: self._plan_trial(layout, fitted) for layout in dict.fromkeys(self.layouts)}
+        peaks = np.zeros_like(self._all_peaks)
+        for region, exhaustive in self._peaks.items():
+            if calibration := fitted.get(region):
+                # The polish adds about a quarter to the S/N of the track that the kernel followed.
+                peaks += found_peaks(exhaustive, calibration.half_snr + 0.25, calibration.spread)
+            else:
+                peaks += exhaustive
+        return BeamPlan(self, [plans[layout] for layout in self.layouts], fitted, peaks)
+
+    def _plan_trial(self, layout: Layout, calibrations: Mapping[Region, Calibration]) -> TrialPlan:
+        deep: list[Block] = []
+        scout: list[Block] = []
+        for index, region in enumerate(layout):
+            memory_bytes = spare_bytes(self.settings, self.model, layout, region)
+            cap, none = self.settings.survivor_cap or 0, np.zeros(region.segmentation.count)
+            if calibration := calibrations.get(region):
+                request, gain = self.requests[region]
+                levels = Levels(calibration.thresholds, request.harvest, cap)
+                search = RegionSearch(
+                    self.model, index, region, calibration, gain, levels, calibration.survival, request.passes, memory_bytes
+                )  # fmt: skip
+                quick = replace(
+                    search,
+                    levels=replace(levels, thresholds=calibration.scout_thresholds),
+                    survival=calibration.scout_survival,
+                    passes=min(SCOUT_PASSES, request.passes),
+                )
+            else:
+                levels = Levels(none + self.ceiling_snr - FFA_FINAL_BELOW_CEILING, np.inf, cap)
+                search = RegionSearch(self.model, index, region, None, 1.0, levels, none, 1, memory_bytes)
+                quick = search
+            deep += search.blocks()
+            scout += quick.blocks()
+        return TrialPlan(
+            self.model, layout, group_into_jobs(scout), group_into_jobs(deep), self.ceiling_snr, self.bright_snr
+        )
+
+
+@dataclass(frozen=True)
+class BeamPlan:
+    space: SearchSpace
+    trials: list[TrialPlan]  # one for each of the space's trials
+    calibrations: Mapping[Region, Calibration]
+    noise_peaks: Floats  # that the whole search should find above each S/N of noise.SNR_GRID
+
+    def completeness(self, snr: float) -> float:
+        """Return the share of pulsars at this S/N that reach the list, in the weakest region."""
+        pruned = (calibration.completeness(snr) for calibration in self.calibrations.values())
+        return min([NormalDist(self.space.listed_snr).cdf(snr), *pruned])
+
+    def snr_for(self, completeness: float) -> float:
+        """Return the S/N from which that share of pulsars reaches the list."""
+        pruned = (calibration.snr_for(completeness) for calibration in self.calibrations.values())
+        return max([NormalDist(self.space.listed_snr).inv_cdf(completeness), *pruned])

@@ -1,0 +1,103 @@
+"""Stage thresholds by optimal stopping, and what they are expected to cost."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, sqrt
+
+import numpy as np
+
+from ep_service.kernels.cpu import CpuBackend
+from ep_service.motion import Floats
+from ep_service.plan.duty import COUNTS_PER_SIGMA
+from ep_service.plan.rules import Levels, Passes
+
+GRID_SIGMA = 0.2  # resolution of the running sum, in units of one segment's noise
+NO_THRESHOLD = -5.0
+
+
+def unpruned_growth(passes: Passes, sample: int = 500) -> Floats:
+    """Return the leaves of one seed at each stage if none were dropped, averaged over the passes.
+
+    The real kernel runs on a blank table. Every score ties, so the cap keeps a random sample of the cells.
+    """
+    segments = len(passes.weights)
+    levels = Levels(np.full(segments, NO_THRESHOLD), harvest=np.inf, survivor_cap=sample)
+    tables = passes.tables(levels, rows=1, counts_per_sigma=COUNTS_PER_SIGMA)
+    seed = np.full(len(passes.anchors), int(passes.cycles / passes.duty_class.seed_spacing))
+    blank = np.zeros((segments, 1, passes.duty_class.row_bytes), np.int8)
+    growth = []
+    for tree in passes.trees(seed, seed + 1, 1, 0):
+        tally = CpuBackend().prune(tables, blank, tree[None])[1]
+        growth.append(np.cumprod(tally["leaves"] / np.append(1, tally["survivors"][:-1])))
+    return np.mean(growth, axis=0)
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """The running sum of a track is a random walk, which drifts upwards if the track is a pulsar's."""
+
+    growth: Floats  # unpruned leaves at each stage
+    snr: float  # of the pulsar, as the kernel sees it
+    final: float  # the S/N that a survivor must end with
+
+    @cached_property
+    def _sums(self) -> Floats:
+        root = sqrt(len(self.growth))
+        return np.arange(-2 * root - 4, (max(self.snr, self.final) + 4) * root, GRID_SIGMA)
+
+    @property
+    def _drift(self) -> float:
+        return self.snr / sqrt(len(self.growth))
+
+    def _add_segment(self, values: Floats, drift: float, mode: str) -> Floats:
+        """Convolve with one segment's contribution to the sum."""
+        reach = ceil((abs(drift) + 6) / GRID_SIGMA)
+        bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) * GRID_SIGMA - drift) ** 2)
+        before, after = (values[0], values[-1]) if mode == "edge" else (0.0, 0.0)
+        padded = np.concatenate([np.full(reach, before), values, np.full(reach, after)])
+        return np.convolve(padded, bell / bell.sum(), "valid")
+
+    def thresholds(self, effort: float) -> Floats:
+        """Return the thresholds that maximise P(detection) - exp(-effort) x noise leaves.
+
+        Backward induction on the true track's sum. Noise enters through its likelihood ratio: a sum that
+        the true track has with some probability is shared by that many times more noise tracks.
+        """
+        sums, drift, stages = self._sums, self._drift, len(self.growth)
+        value = (sums >= self.final * sqrt(stages)).astype(float)
+        thresholds = np.full(stages, self.final)
+        for stage in range(stages - 2, -1, -1):
+            log_noise_odds = (stage + 1) * drift**2 / 2 - drift * sums
+            cost = np.exp(np.minimum(50, np.log(self.growth[stage + 1]) - effort + log_noise_odds))
+            value = self._add_segment(value, -drift, "edge") - cost
+            losing = np.flatnonzero(value[:-1] <= 0)
+            cut = sums[0]
+            if len(losing):
+                low, high = value[losing[-1]], max(value[losing[-1] + 1], 1e-300)
+                cut = sums[losing[-1]] + GRID_SIGMA * low / (low - high)
+            value[sums < cut] = 0
+            thresholds[stage] = max(NO_THRESHOLD, cut / sqrt(stage + 1))
+        return thresholds
+
+    def survival(self, thresholds: Floats, snr: float) -> Floats:
+        """Return the chance that a track of this S/N outlives each stage."""
+        sums, drift = self._sums, snr / sqrt(len(thresholds))
+        density = np.maximum(0, 1 - np.abs(sums) / GRID_SIGMA)
+        dropped, alive = 0.0, []
+        for stage, threshold in enumerate(thresholds):
+            density = self._add_segment(density, drift, "zero")
+            kept = density * np.clip((sums - threshold * sqrt(stage + 1)) / GRID_SIGMA + 0.5, 0, 1)
+            dropped += density.sum() - kept.sum()
+            density = kept
+            # A bright track can climb off the top of the grid; a noise track's chance is too small to subtract.
+            alive.append(max(1 - dropped, 0) if snr else density.sum())
+        return np.array(alive)
+
+    def effort_for(self, pass_probability: float) -> float:
+        """Return the effort at which one pass keeps the pulsar with this probability."""
+        low, high = -6.0, 30.0
+        for _ in range(8):
+            middle = (low + high) / 2
+            enough = self.survival(self.thresholds(middle), self.snr)[-1] > pass_probability
+            low, high = (low, middle) if enough else (middle, high)
+        return high

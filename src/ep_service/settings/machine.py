@@ -1,0 +1,36 @@
+"""Settings for where a search runs."""
+
+import re
+from dataclasses import dataclass
+
+from ep_service.errors import InputError
+from ep_service.settings.option import option
+
+SMALLEST_MEMORY_BYTES = 300e6
+
+
+@dataclass(frozen=True, kw_only=True)
+class MachineSettings:
+    workers: int | None = option(None, "--workers", "local processes (default: one a core)", metavar="N")
+    scheduler: str | None = option(
+        None, "--scheduler", "an existing Dask scheduler, instead of local processes", metavar="ADDRESS"
+    )
+    device: str = option("auto", "--device", "where the kernels run", choices=("auto", "cpu", "cuda"))
+    memory: str = option("2GB", "--memory", "budget of each worker; a bare number means GB", metavar="SIZE")
+    keep_scratch: bool = option(False, "--keep-scratch", "keep series and fold states in the store")
+
+    @property
+    def memory_bytes(self) -> int:
+        match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d\d?)?|\.\d+)\s*([kmgt]?)(i?)(b?)\s*", self.memory.lower())
+        if not match:
+            raise InputError(f"--memory is {self.memory!r}; give a size such as 2GB or 800MB.")
+        number, prefix, binary, suffix = match.groups()
+        # No one has a million gigabytes, or wants a budget of under a million bytes.
+        prefix = prefix or ("g" if not suffix and float(number) < 1e6 else " ")
+        return int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix))
+
+    def check_machine(self) -> None:
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"--workers is {self.workers}; give 1 or more.")
+        if self.memory_bytes < SMALLEST_MEMORY_BYTES:
+            raise InputError(f"--memory {self.memory} does not hold Python itself; give 300MB or more.")

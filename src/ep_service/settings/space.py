@@ -1,0 +1,109 @@
+"""Settings for what is searched, and how deeply."""
+
+from dataclasses import dataclass
+from math import inf
+from pathlib import Path
+
+from ep_service.errors import InputError
+from ep_service.settings.option import option
+
+MODELS = ("freq", "accel", "jerk", "snap", "circular")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpaceSettings:
+    model: str = option("jerk", "--model", "how the spin frequency may change", choices=MODELS)
+    f_min_hz: float | None = option(
+        None, "--f-min", "lowest spin frequency (default: 0.5, or four turns if that is more)", metavar="HZ"
+    )
+    f_max_hz: float | None = option(
+        None, "--f-max", "highest spin frequency (default: 1000, or what the sampling allows)", metavar="HZ"
+    )
+    porb_min_s: float | None = option(
+        None,
+        "--porb-min",
+        "shortest orbital period (default: 10, 5, 3 and 1 times the observation for accel, jerk, snap and "
+        "circular)",
+        metavar="SECONDS",
+    )
+    mc_max_msun: float = option(1.4, "--mc-max", "heaviest companion", metavar="MSUN")
+    mp_min_msun: float = option(1.2, "--mp-min", "lightest pulsar", metavar="MSUN")
+    accel_max_m_s2: float | None = option(
+        None, "--accel-max", "largest acceleration, instead of the orbit's", metavar="M/S2"
+    )
+    jerk_max_m_s3: float | None = option(
+        None, "--jerk-max", "largest jerk, instead of the orbit's", metavar="M/S3"
+    )
+    snap_max_m_s4: float | None = option(
+        None, "--snap-max", "largest snap, instead of the orbit's", metavar="M/S4"
+    )
+    duty_min: float | None = option(
+        None,
+        "--duty-min",
+        "narrowest pulse FWHM (default: 0.1 above 64 Hz, down to 0.0125 under 1 Hz)",
+        metavar="FRACTION",
+    )
+    duty_max: float = option(
+        0.1, "--duty-max", "widest template; it also finds pulses three times as wide", metavar="FRACTION"
+    )
+    snr: float = option(10.0, "--snr", "the S/N at which completeness is promised", metavar="S/N")
+    completeness: float = option(
+        0.9, "--completeness", "share of pulsars at that S/N that reach the list", metavar="SHARE"
+    )
+    known_files: tuple[Path, ...] = option(
+        (), "--subtract", "par files of known pulsars, to remove before searching", metavar="PAR"
+    )
+    max_candidates: int = option(
+        100, "--max-candidates", "length of each beam's candidate list", metavar="N", advanced=True
+    )
+    passes: int = option(32, "--passes", "anchors to prune from", metavar="N", advanced=True)
+    segments: int | None = option(
+        None, "--segments", "number of segments, instead of the planner's", metavar="N", advanced=True
+    )
+    pass_probability: float | None = option(
+        None,
+        "--pass-probability",
+        "chance that one pass keeps a pulsar; skips the calibration, and with it the promise",
+        metavar="SHARE",
+        advanced=True,
+    )
+    survivor_cap: int | None = option(
+        None, "--survivor-cap", "most survivors of one seed at any stage", metavar="N", advanced=True
+    )
+
+    def check_space(self) -> None:
+        """Refuse what is wrong whatever the files hold."""
+        ranges = [
+            ("--f-min", self.f_min_hz, 0, inf),
+            ("--f-max", self.f_max_hz, 0, inf),
+            ("--porb-min", self.porb_min_s, 0, inf),
+            ("--mc-max", self.mc_max_msun, 0, inf),
+            ("--mp-min", self.mp_min_msun, 0, inf),
+            ("--duty-min", self.duty_min, 0.004, 0.51),
+            ("--duty-max", self.duty_max, 0.004, 0.51),
+            ("--snr", self.snr, 3, 1000),
+            ("--completeness", self.completeness, 0, 1),
+            ("--pass-probability", self.pass_probability, 0, 1),
+            ("--max-candidates", self.max_candidates, 0, inf),
+            ("--passes", self.passes, 0, inf),
+            ("--segments", self.segments, 1, 4097),
+            ("--survivor-cap", self.survivor_cap, 0, 2**30),
+        ]
+        for flag, value, low, high in ranges:
+            if value is not None and not low < value < high:
+                upper = f" and below {high:g}" if high < inf else ""
+                raise InputError(f"{flag} is {value:g}; give a finite value above {low:g}{upper}.")
+        for flag, value in zip(("--accel-max", "--jerk-max", "--snap-max"), self.derivative_limits, strict=True):
+            if value is not None and not 0 <= value < inf:
+                raise InputError(f"{flag} is {value:g}; give a finite value of 0 or more.")
+            if value is not None and self.model == "circular":
+                raise InputError(f"{flag} does not bound --model circular; use --porb-min and --mc-max.")
+        if self.f_min_hz and self.f_max_hz and self.f_min_hz >= self.f_max_hz:
+            raise InputError(
+                f"the band is empty: --f-min {self.f_min_hz:g} is not below --f-max {self.f_max_hz:g}; "
+                "give the lower frequency first."
+            )
+
+    @property
+    def derivative_limits(self) -> tuple[float | None, ...]:
+        return self.accel_max_m_s2, self.jerk_max_m_s3, self.snap_max_m_s4
