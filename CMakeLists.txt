@@ -20,3 +20,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_cpu_kernels(avx2 -mavx2 -mpopcnt)
   add_cpu_kernels(avx512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mpopcnt -mprefer-vector-width=512)
 endif()
+
+nanobind_add_module(_dedisperse NOMINSIZE src/ep_service/kernels/native/dedisperse.cpp)
+target_compile_options(_dedisperse PRIVATE -O3 -ffp-contract=off -Wall -Wextra)
+install(TARGETS _dedisperse LIBRARY DESTINATION ep_service/kernels)

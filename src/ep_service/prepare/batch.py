@@ -9,9 +9,11 @@ from ep_service.formats import Beam
 from ep_service.formats.recording import Header, Recording
 from ep_service.prepare.barycentre import Clock, obstacle, resample, resample_weights
 from ep_service.prepare.cleaning import Cleaning
+from ep_service.prepare.dedisperse import dedisperse_beam
+from ep_service.prepare.ranges import gaps_between
 from ep_service.prepare.trials import clock_for
 from ep_service.prepare.variance import BLOCK
-from ep_service.prepare.whiten import allocate, gaps_between, whiten
+from ep_service.prepare.whiten import allocate, whiten
 from ep_service.series import Series, Trial
 from ep_service.settings.data import DataSettings
 
@@ -24,11 +26,9 @@ def prepare_batch(
 ) -> Iterator[Series]:
     """Yield the series of one of the batches from `plan_trials`, in its order."""
     if beam.is_filterbank:
-        from ep_service.prepare.dedisperse import dedisperse_beam
-
         downsampling = round(batch[0].sample_time_s / beam.header.sample_time_s)
         n_samples = beam.header.n_samples // downsampling
-        sums = dedisperse_beam(beam, cleaning, settings, [trial.dm for trial in batch], downsampling)
+        sums = dedisperse_beam(beam, cleaning, [trial.dm for trial in batch], downsampling)
         for trial, (buffer, coverage) in zip(batch, sums, strict=True):
             notches = _notches(cleaning, beam.header, trial)
             weights = whiten(buffer, n_samples, trial.source, coverage=coverage, notches=notches)

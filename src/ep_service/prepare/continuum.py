@@ -6,6 +6,7 @@ broken power law with no more breaks than the data demand, so white noise gets e
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,12 +35,12 @@ class Continuum:
         run = 64  # beyond the first few thousand bins, neighbours can share a value
         n_exact = min(n_bins, run * 1024)
         levels = np.empty(n_bins, np.float32)
-        levels[:n_exact] = self._at(np.maximum(np.arange(n_exact), 0.5) / (2 * n_bins))
+        levels[:n_exact] = self.at(np.maximum(np.arange(n_exact), 0.5) / (2 * n_bins))
         middles = np.arange(n_exact, n_bins, run) + run / 2
-        levels[n_exact:].reshape(-1, run)[:] = self._at(middles / (2 * n_bins))[:, None]
+        levels[n_exact:].reshape(-1, run)[:] = self.at(middles / (2 * n_bins))[:, None]
         return levels
 
-    def _at(self, frequency: NDArray) -> NDArray[np.float64]:
+    def at(self, frequency: NDArray | float) -> NDArray[np.float64]:
         return np.exp(np.interp(np.log(frequency), self.log_frequency, self.log_level))
 
 
@@ -48,7 +49,7 @@ def fit_continuum(power: NDArray[np.float32]) -> Continuum:
     edges = _band_edges(len(power))
     counts = np.diff(edges)
     log_frequency = np.log(np.sqrt(edges[:-1] * (edges[1:] - 1.0)) / (2 * len(power)))
-    levels = np.array([_level(power[start:stop]) for start, stop in zip(edges, edges[1:], strict=False)])
+    levels = np.array([_level(power[start:stop]) for start, stop in pairwise(edges)])
     levels = np.maximum(levels, 1e-6 * np.median(levels) + 1e-30)
     log_level = np.log(levels) + 0.5 / counts  # the logarithm of a mean of few bins runs low
     fitted = _fit_breaks(log_frequency, log_level, np.sqrt(counts / LOG_LEVEL_VARIANCE))

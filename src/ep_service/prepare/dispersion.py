@@ -50,12 +50,12 @@ def plan_dms(header: Header, source: str, settings: DataSettings, narrowest_puls
     sweep_per_dm_s = sweep_s(header, 1.0)
     dm_max = settings.dm_max
     if dm_max is None:
-        allowed = DEFAULT_SWEEP_SHARE * header.length_s / sweep_per_dm_s
+        allowed = round(_round_down(DEFAULT_SWEEP_SHARE * header.length_s / sweep_per_dm_s), 9)
         dm_max = max(min(settings.dm_min + DEFAULT_DM_MAX, allowed), settings.dm_min)
     if dm_max * sweep_per_dm_s >= header.length_s:
         raise InputError(
             f"{source}: DM {dm_max:g} sweeps the band in {dm_max * sweep_per_dm_s:.3g} s, longer than the "
-            f"{header.length_s:.3g} s of data; keep the DM range under {header.length_s / sweep_per_dm_s:.4g}."
+            f"{header.length_s:.3g} s of data; keep the DM under {header.length_s / sweep_per_dm_s:.4g}."
         )
     trials: list[DmTrial] = []
     dm = settings.dm_min

@@ -1,17 +1,77 @@
 """The one look at a beam that comes before its DM trials."""
 
+import warnings
 from dataclasses import replace
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.errors import InputError, InputWarning
 from ep_service.formats import Beam
+from ep_service.formats.masks import ChannelMask, parse_channels, read_mask
 from ep_service.formats.zaplist import read_birdies
-from ep_service.prepare.cleaning import Cleaning, birdie_mask
+from ep_service.prepare.channels import bandpass, flag_outliers, measure_cells, widen
+from ep_service.prepare.cleaning import Cleaning, Mask, birdie_mask
+from ep_service.prepare.zero_dm import clean_at_zero_dm
 from ep_service.settings.data import DataSettings
 
 
 def inspect_beam(beam: Beam, settings: DataSettings) -> Cleaning:
-    cleaning = Cleaning()
-    for path in settings.zap_files:
-        birdies = read_birdies(path)
+    """Read a filterbank twice: channel by channel, then at zero DM. A series needs only the zap lists."""
+    # The user's files come first, so that a slip in one shows before the data are read.
+    zap_lists = [(path, read_birdies(path)) for path in settings.zap_files]
+    if beam.is_filterbank:
+        cleaning = _inspect_channels(beam, _user_masks(beam, settings), settings.clean)
+        if settings.clean:
+            cleaning = clean_at_zero_dm(beam, cleaning, settings.zero_dm)
+    else:
+        cleaning = Cleaning()
+        if settings.mask_files or settings.zap_channels:
+            message = f"{beam.paths[0]}: is already dedispersed, so channel masks do not apply to it."
+            warnings.warn(message, InputWarning, stacklevel=2)
+    for path, birdies in zap_lists:
         mask = birdie_mask(f"birdies in {path.name}", birdies, beam.header.sample_time_s)
         cleaning = replace(cleaning, birdies=(*cleaning.birdies, *birdies), masks=(*cleaning.masks, mask))
     return cleaning
+
+
+def _user_masks(beam: Beam, settings: DataSettings) -> list[tuple[str, ChannelMask]]:
+    masks = [(f"mask in {path.name}", read_mask(path, beam.header)) for path in settings.mask_files]
+    if settings.zap_channels:
+        channels = parse_channels(settings.zap_channels, len(beam.channel_order), "--zap-channels")
+        masks.append(("--zap-channels", ChannelMask(channels)))
+    return masks
+
+
+def _inspect_channels(beam: Beam, user_masks: list[tuple[str, ChannelMask]], clean: bool) -> Cleaning:
+    header = beam.header
+    cells = measure_cells(beam, find_periodic=clean)
+    n_intervals, n_channels = cells.mean.shape
+    flagged = np.zeros(cells.mean.shape, bool)
+    masks = [Mask("gaps", float(1 - cells.counts.sum() / header.n_samples), 0.0)]
+
+    def take(name: str, more: NDArray[np.bool_]) -> None:
+        """Flag more cells, and record what that costs beyond the masks before it."""
+        lost_before = flagged.all(axis=0).mean()
+        data_share = (more & ~flagged).sum(axis=1) @ cells.counts / (n_channels * header.n_samples)
+        np.logical_or(flagged, more, out=flagged)
+        masks.append(Mask(name, float(data_share), float(flagged.all(axis=0).mean() - lost_before)))
+        if flagged.all():
+            raise InputError(
+                f"{beam.paths[0]}: no data are left after masking ({name}); check the file and masks."
+            )
+
+    take("constant or non-finite data", np.isnan(cells.mean))
+    edges_s = np.arange(n_intervals + 1) * cells.interval_samples * header.sample_time_s
+    for name, mask in user_masks:
+        take(name, mask.on_grid(edges_s)[:, ::-1])
+    if clean:
+        take("periodic channels", widen(cells.periodic, ~flagged))
+        take(
+            "outlying cells",
+            widen(flag_outliers(cells, *bandpass(cells, flagged, header.length_s)), ~flagged),
+        )
+    level, gain = bandpass(cells, flagged, header.length_s)
+    return Cleaning(
+        masks=tuple(masks), level=level, gain=gain, flagged=flagged, interval_samples=cells.interval_samples
+    )

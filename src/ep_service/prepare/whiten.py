@@ -11,19 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.errors import InputError
-from ep_service.prepare.continuum import fit_continuum
+from ep_service.prepare.bursts import find_bursts
+from ep_service.prepare.continuum import Continuum, fit_continuum
 from ep_service.prepare.fourier import Spectrum, transform_length
+from ep_service.prepare.ranges import Ranges, merge_ranges, runs, share_outside
 from ep_service.prepare.variance import BLOCK, Blocks, find_glitches, measure_blocks, steady_variance
 
 TAPER_SHARE = 0.08  # of the series, at each end
 LONGEST_EDGE = 1 << 14  # samples averaged to find the level beside a gap
+BRIGHT_LINE = 50.0  # times the continuum: far beyond anything that noise reaches
+WIDEST_PULSE = 1 << 12
 
-Ranges = Sequence[tuple[int, int]]
+
+def buffer_length(n_samples: int) -> int:
+    """Leave room after the series, so that filtering does not join its two ends."""
+    return transform_length(n_samples + max(n_samples // 64, 2 * BLOCK))
 
 
 def allocate(n_samples: int) -> NDArray[np.float32]:
-    """Return zeros with room after the series, so that filtering does not join its two ends."""
-    return np.zeros(transform_length(n_samples + max(n_samples // 64, 2 * BLOCK)), np.float32)
+    return np.zeros(buffer_length(n_samples), np.float32)
 
 
 def whiten(
@@ -52,19 +58,28 @@ def whiten(
     samples *= np.float32(typical**-0.5)
     variance /= typical
     _bridge(samples, gaps)
-    continuum = fit_continuum(tapered_spectrum(samples, variance, coverage).power())
+    power = tapered_spectrum(samples, variance, coverage).power()
+    continuum = fit_continuum(power)
+    lines = [] if continuum.is_flat else _bright_lines(power, continuum, notches)
+    del power
     if continuum.is_flat and not notches:
         scale = np.exp(-0.5 * continuum.log_level[0])
     else:
         scale = 1.0
+        quiet = _between_pulses(samples, variance, coverage) if lines else None
         gain = continuum.levels(len(buffer) // 2)
+        # A bright pulsar's pulses vary, which is noise at every frequency but its own harmonics.
+        if quiet:
+            for low, high in lines:
+                bins = bins_of(low, high, len(buffer))
+                gain[bins] = np.minimum(gain[bins], quiet.at((low + high) / 2))
         np.reciprocal(np.sqrt(gain, out=gain), out=gain)
         for low, high in notches:
-            gain[max(0, round(low * len(buffer))) : max(0, round(high * len(buffer)) + 1)] = 0
+            gain[bins_of(low, high, len(buffer))] = 0
         apply_filter(buffer, n_samples, gain)
 
     weights = coverage * response**2 / variance
-    mean_weight = weights.sum() / coverage.sum()
+    mean_weight = weights.sum() / np.count_nonzero(weights)
     _scale_blocks(samples, scale * response / variance / np.sqrt(mean_weight))
     for start, stop in gaps:
         samples[start:stop] = 0
@@ -105,33 +120,31 @@ def apply_filter(buffer: NDArray[np.float32], n_samples: int, gain: NDArray[np.f
     spectrum.invert_into(buffer)
 
 
-def runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """Return the start and stop of each run of true values."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+def bins_of(low: float, high: float, n_transformed: int) -> slice:
+    """Return the bins nearest to a range of frequency in cycles per sample."""
+    return slice(max(0, round(low * n_transformed)), max(0, round(high * n_transformed) + 1))
 
 
-def merge_ranges(ranges: Ranges) -> list[tuple[int, int]]:
-    merged: list[tuple[int, int]] = []
-    for start, stop in sorted(ranges):
-        if merged and start <= merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
-        elif start < stop:
-            merged.append((start, stop))
-    return merged
+def _bright_lines(
+    power: NDArray[np.float32], continuum: Continuum, notches: Sequence[tuple[float, float]]
+) -> list[tuple[float, float]]:
+    """Return the frequencies that the brightest lines span, in cycles per sample."""
+    for low, high in notches:
+        power[bins_of(low, high, 2 * len(power))] = 0
+    bins = np.flatnonzero(power > BRIGHT_LINE * continuum.levels(len(power))).tolist()
+    lines = merge_ranges((k - 2, k + 2) for k in bins if k > 8)
+    return [(low / (2 * len(power)), high / (2 * len(power))) for low, high in lines]
 
 
-def gaps_between(stretches: Ranges, n_samples: int) -> list[tuple[int, int]]:
-    edges = [0, *(edge for stretch in merge_ranges(stretches) for edge in stretch), n_samples]
-    return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
-
-
-def length_within(ranges: Ranges, edges: NDArray) -> NDArray[np.float64]:
-    """Return how much of some ordered, disjoint ranges lies before each of the edges."""
-    if not len(ranges):
-        return np.zeros(np.shape(edges))
-    corners = np.ravel(ranges)
-    before = np.cumsum(np.diff(corners, prepend=corners[0]) * (np.arange(len(corners)) % 2))
-    return np.interp(edges, corners, before)
+def _between_pulses(samples: NDArray[np.float32], variance: NDArray, coverage: NDArray) -> Continuum | None:
+    """Measure the noise again without the pulses that are bright enough to see one by one."""
+    pulses = find_bursts(samples, WIDEST_PULSE)
+    share = share_outside(pulses, len(samples), BLOCK)
+    if len(pulses) < 8 or share.mean() < 0.5:
+        return None
+    rest = samples.copy()
+    _bridge(rest, pulses)
+    return fit_continuum(tapered_spectrum(rest, variance, coverage * share).power())
 
 
 def _survey(
@@ -149,8 +162,7 @@ def _survey(
         np.divide(samples, max(high, -low), out=samples, dtype=np.float64, casting="same_kind")
     _bridge(samples, gaps)
     blocks = measure_blocks(samples)
-    edges = np.minimum(np.arange(0, n_samples + BLOCK, BLOCK), n_samples)
-    share = 1 - np.diff(length_within(gaps, edges)) / np.diff(edges)
+    share = share_outside(gaps, n_samples, BLOCK)
     coverage = share if coverage is None else share * coverage
     whole = coverage[: len(blocks.mean)]
     whole[blocks.is_padding] = 0
@@ -159,8 +171,8 @@ def _survey(
     whole[find_glitches(blocks.variance, whole)] = 0
     if len(coverage) > len(whole) and (whole[-1] == 0 or np.ptp(samples[-BLOCK:]) ** 2 > _spike(blocks)):
         coverage[-1] = 0
-    dead = np.minimum(runs(coverage == 0) * BLOCK, n_samples)
-    return blocks, coverage, merge_ranges([*gaps, *map(tuple, dead.tolist())])
+    dead = [(start * BLOCK, min(stop * BLOCK, n_samples)) for start, stop in runs(coverage == 0)]
+    return blocks, coverage, merge_ranges([*gaps, *dead])
 
 
 def _spike(blocks: Blocks) -> float:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
 from ep_service.errors import InputError
@@ -32,12 +32,8 @@ class DataSettings:
     )
     barycentre: bool = option(True, "--barycentre", "move times to the solar system's barycentre")
     clean: bool = option(True, "--clean", "find and mask interference in filterbanks")
-    zero_dm: str = option(
-        "auto",
-        "--zero-dm",
-        "subtract what all channels share: where it exceeds the noise (auto), all of it, or none",
-        choices=("auto", "full", "off"),
-        advanced=True,
+    zero_dm: bool = option(
+        True, "--zero-dm", "subtract undispersed noise that all channels share", advanced=True
     )
     mask_files: tuple[Path, ...] = option(
         (), "--mask", "rfifind .mask files, or text files that list bad channels", metavar="FILE"
@@ -83,7 +79,3 @@ class DataSettings:
             raise InputError("--ra and --dec go together; give both or neither.")
         if self.zap_channels and not re.fullmatch(r"[\d\s,;:-]*", self.zap_channels):
             raise InputError(f"--zap-channels is {self.zap_channels!r}; list channels as in 0:15,200.")
-        for field in fields(DataSettings):
-            declared, value = field.metadata["option"], getattr(self, field.name)
-            if declared.choices and value not in declared.choices:
-                raise InputError(f"{declared.flag} is {value!r}; choose from {', '.join(declared.choices)}.")

@@ -1,0 +1,35 @@
+"""Settings in TOML."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, get_origin
+
+from ep_service.errors import InputError
+from ep_service.formats.text import read_lines
+from ep_service.settings import Settings
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads("\n".join(read_lines(path)))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not TOML ({error}); write lines such as f_min = 10.") from None
+
+
+def settings_in(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
+    """Return a file's table under the names of the fields, with its paths taken from the file's folder."""
+    try:
+        values = Settings.field_names(table)
+        checked = Settings(**values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for field in fields(Settings):
+        if get_origin(field.type) is tuple and field.name in values:
+            values[field.name] = tuple(path.parent / each.expanduser() for each in getattr(checked, field.name))
+    return values
+
+
+def read_settings_file(path: Path) -> dict[str, Any]:
+    return settings_in(read_toml(path), path)

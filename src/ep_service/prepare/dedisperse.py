@@ -1,0 +1,108 @@
+"""Sub-band dedispersion.
+
+Neighbouring trials need nearly the same shifts within a narrow sub-band. So channels are summed into
+sub-bands at a few nominal DMs, and each trial sums the sub-bands of the nearest. Each piece of the
+filterbank is added into the outputs wherever it lands, so pieces need not overlap, however long the sweep.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.formats import Beam
+from ep_service.kernels.dedisperse import Terms, shift_and_sum
+from ep_service.prepare.cleaning import Cleaning
+from ep_service.prepare.dispersion import delay_s
+from ep_service.prepare.spectra import clean_pieces, live_channels
+from ep_service.prepare.variance import BLOCK
+from ep_service.prepare.whiten import buffer_length
+
+SUBBAND_SWEEP_SAMPLES = 1.0  # the most that a nominal DM leaves uncorrected across a sub-band
+
+
+class Dedisperser:
+    """Sums at rising DMs, each aligned with the highest channel."""
+
+    def __init__(self, frequencies_mhz: NDArray, dms: Sequence[float], sample_time_s: float) -> None:
+        order = np.argsort(frequencies_mhz)[::-1]
+        lag = delay_s(1.0, frequencies_mhz[order]) / sample_time_s  # in samples per unit of DM
+        lag -= lag[0]
+        trials = np.asarray(dms, np.float64)
+
+        # This many sub-bands of equal sweep make the two stages cost the same, which is the least in all.
+        span = np.ptp(trials) * lag[-1] / (2 * SUBBAND_SWEEP_SAMPLES)
+        wanted = min(max(math.sqrt(max(span, 1) * len(lag) / len(trials)), 16), 256)
+        self.firsts = np.unique(np.searchsorted(lag, np.linspace(0, lag[-1], int(wanted), endpoint=False)))
+        sizes = np.diff(self.firsts, append=len(lag))
+        band = np.repeat(np.arange(len(sizes)), sizes)
+        within = lag - lag[self.firsts][band]
+        nominal_dms, nominal = _nominal_dms(trials, SUBBAND_SWEEP_SAMPLES / max(within.max(), 1e-9))
+
+        # Sub-band by sub-band, so that its channels stay in cache for all the nominal DMs.
+        shifts = np.rint(np.outer(nominal_dms, within)).astype(np.int64)
+        self.lead = int(shifts.max())
+        by_band = np.argsort(np.tile(band, len(shifts)), kind="stable")
+        self.to_subbands = Terms(
+            bounds=np.r_[0, np.cumsum(np.repeat(sizes, len(shifts)))],
+            rows=np.tile(order, len(shifts))[by_band],
+            offsets=self.lead - shifts.ravel()[by_band],
+        )
+        self.lags = np.outer(trials, np.add.reduceat(lag, self.firsts) / sizes)  # [trial, sub-band]
+        remaining = self.lags - (np.add.reduceat(shifts, self.firsts, axis=1) / sizes)[nominal]
+        self.to_trials = Terms(
+            bounds=np.arange(len(trials) + 1) * len(sizes),
+            rows=(np.arange(len(sizes)) * len(shifts) + nominal[:, None]).ravel(),
+            offsets=-self.lead - np.rint(remaining).astype(np.int64).ravel(),
+        )
+        self._subbands = np.empty((len(shifts) * len(sizes), 0), np.float32)
+
+    def add(self, piece: NDArray[np.float32], start: int, out: NDArray[np.float32]) -> None:
+        """Add a [channel, sample] piece that begins at sample `start` into [trial, sample] sums."""
+        if self._subbands.shape[1] != piece.shape[1] + self.lead:
+            self._subbands = np.empty((len(self._subbands), piece.shape[1] + self.lead), np.float32)
+        self._subbands.fill(0)
+        shift_and_sum(piece, self.to_subbands, self._subbands)
+        shift_and_sum(self._subbands, self.to_trials, out, start)
+
+
+def dedisperse_beam(
+    beam: Beam, cleaning: Cleaning, dms: Sequence[float], downsampling: int
+) -> Iterator[tuple[NDArray[np.float32], NDArray[np.float64]]]:
+    """Yield each trial's sum in a buffer for `whiten`, and the share of the channels in each block of it."""
+    header = beam.header
+    frequencies_mhz = np.array(beam.recordings[0].header.frequencies_mhz)
+    n_samples = header.n_samples // downsampling
+    dedisperser = Dedisperser(frequencies_mhz, dms, header.sample_time_s * downsampling)
+    sums = np.zeros((len(dms), buffer_length(n_samples)), np.float32)
+    for start, piece in clean_pieces(beam, cleaning, downsampling):
+        dedisperser.add(piece, start, sums)
+    live = live_channels(beam, cleaning, dedisperser.firsts, BLOCK * downsampling) / len(frequencies_mhz)
+    for buffer, lags in zip(sums, dedisperser.lags, strict=True):
+        yield buffer, _coverage(live, lags, n_samples)
+
+
+def _nominal_dms(dms: NDArray, tolerance: float) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """Return the fewest DMs that come within the tolerance of all trials, and each trial's own."""
+    nominal_dms: list[float] = []
+    nominal = np.empty(len(dms), np.int64)
+    first = 0
+    while first < len(dms):
+        stop = int(np.searchsorted(dms, dms[first] + 2 * tolerance, "right"))
+        nominal[first:stop] = len(nominal_dms)
+        nominal_dms.append((dms[first] + dms[stop - 1]) / 2)
+        first = stop
+    return np.array(nominal_dms), nominal
+
+
+def _coverage(live: NDArray, lags: NDArray, n_samples: int) -> NDArray[np.float64]:
+    """Dedisperse the count of live channels, block by block."""
+    edges = np.minimum(np.arange(0, n_samples + BLOCK, BLOCK), n_samples)
+    lengths = np.diff(edges)
+    total = np.zeros(len(lengths))
+    for counts, lag in zip(live, lags, strict=True):
+        so_far = np.r_[0, np.cumsum(counts[: len(lengths)] * lengths)]
+        total += np.diff(np.interp(edges + lag, edges, so_far))
+    coverage = total / lengths
+    return np.where(coverage > 0.02 * coverage.max(), coverage, 0.0)

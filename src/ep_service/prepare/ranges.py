@@ -1,0 +1,37 @@
+"""Sets of samples or bins, held as half-open ranges."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ranges = Sequence[tuple[int, int]]
+
+
+def runs(flags: NDArray[np.bool_]) -> list[tuple[int, int]]:
+    """Return the start and stop of each run of true values."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def merge_ranges(ranges: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    merged: list[tuple[int, int]] = []
+    for start, stop in sorted(ranges):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
+        elif start < stop:
+            merged.append((start, stop))
+    return merged
+
+
+def gaps_between(stretches: Ranges, n_samples: int) -> list[tuple[int, int]]:
+    edges = [0, *(edge for stretch in merge_ranges(stretches) for edge in stretch), n_samples]
+    return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
+
+
+def share_outside(ranges: Ranges, n_samples: int, stride: int) -> NDArray[np.float64]:
+    """Return the share of each `stride` samples that lies outside some ordered, disjoint ranges."""
+    edges = np.minimum(np.arange(0, n_samples + stride, stride), n_samples)
+    corners = np.r_[0, 0, np.ravel(ranges)]
+    inside = np.cumsum(np.diff(corners, prepend=0) * (np.arange(len(corners)) % 2))
+    return 1 - np.diff(np.interp(edges, corners, inside)) / np.diff(edges)

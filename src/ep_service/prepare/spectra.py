@@ -1,0 +1,98 @@
+"""A filterbank in pieces of bounded size: as recorded, or cleaned and ready to sum."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.formats import Beam
+from ep_service.kernels.dedisperse import normalise
+from ep_service.prepare.cleaning import Cleaning
+from ep_service.prepare.ranges import gaps_between, merge_ranges, share_outside
+
+PIECE_VALUES = 1 << 21
+SHORTEST_PIECE = 256  # pieces and intervals are multiples of this, and so of every downsampling
+
+
+def piece_samples(n_channels: int, at_most: int = 8192) -> int:
+    """Return a power of two."""
+    return max(SHORTEST_PIECE, 1 << (max(1, min(PIECE_VALUES // n_channels, at_most)).bit_length() - 1))
+
+
+def read_raw(beam: Beam, start: int, stop: int) -> tuple[NDArray, NDArray[np.bool_]]:
+    """Return [sample, file's channel] values with zeros in the gaps, and which samples are real."""
+    pieces = list(beam.read(start, stop))
+    if len(pieces) == 1 and len(pieces[0][1]) == stop - start:
+        return pieces[0][1], np.ones(stop - start, bool)
+    raw, real = np.zeros((stop - start, len(beam.channel_order)), np.float32), np.zeros(stop - start, bool)
+    for first, values in pieces:
+        place = slice(first - start, first - start + len(values))
+        raw[place], real[place] = values, True
+    return raw, real
+
+
+def clean_pieces(
+    beam: Beam, cleaning: Cleaning, downsampling: int
+) -> Iterator[tuple[int, NDArray[np.float32]]]:
+    """Yield the first downsampled sample of each piece, and its [file's channel, sample] values.
+
+    Masked data are zero, and the rest have a variance of `downsampling`. The array is reused.
+    """
+    n_samples, interval = beam.header.n_samples, cleaning.interval_samples
+    n_used = n_samples // downsampling * downsampling
+    file_order = np.argsort(beam.channel_order)
+    length = piece_samples(len(file_order))
+    piece = np.empty((len(file_order), length), np.float32)
+    for first in range(0, n_used, length * downsampling):
+        start, last = first, min(first + length * downsampling, n_used)
+        piece[:, (last - first) // downsampling :] = 0
+        while start < last:
+            stop = min(start + length, (start // interval + 1) * interval, last)
+            raw, keep = read_raw(beam, start, stop)
+            for low, high in cleaning.bursts[
+                (cleaning.bursts[:, 1] > start) & (cleaning.bursts[:, 0] < stop)
+            ]:
+                keep[max(low - start, 0) : high - start] = False
+            # The level slides from sample to sample: steps at the intervals would make a periodic signal.
+            level, final_level = (between_epochs(cleaning.level, at / n_samples) for at in (start, stop))
+            gain = between_epochs(cleaning.gain, start / n_samples) * ~cleaning.flagged[start // interval]
+            normalise(
+                raw,
+                level=level[file_order],
+                slope=((final_level - level) / (stop - start))[file_order],
+                gain=gain[file_order],
+                common=_common_mode(cleaning, start, stop),
+                keep=keep,
+                downsampling=downsampling,
+                out=piece,
+                at=(start - first) // downsampling,
+            )
+            start = stop
+        yield first // downsampling, piece
+
+
+def between_epochs(table: NDArray[np.float32], fraction: float) -> NDArray[np.float32]:
+    """Interpolate an [epoch, channel] table at a fraction of the observation."""
+    place = min(max(fraction * len(table) - 0.5, 0), len(table) - 1)
+    before, after = table[int(place)], table[min(int(place) + 1, len(table) - 1)]
+    return before + (after - before) * np.float32(place % 1)
+
+
+def live_channels(beam: Beam, cleaning: Cleaning, firsts: NDArray, stride: int) -> NDArray[np.float32]:
+    """Count the unmasked channels of each sub-band, given by its first channel, in each `stride` samples."""
+    n_samples, interval = beam.header.n_samples, cleaning.interval_samples
+    lost = merge_ranges([*gaps_between(beam.stretches, n_samples), *map(tuple, cleaning.bursts.tolist())])
+    share = share_outside(lost, n_samples, stride)
+    edges = np.minimum(np.arange(len(share) + 1) * stride, n_samples) / interval
+    counts = np.add.reduceat(~cleaning.flagged, firsts, axis=1, dtype=np.int32)
+    live = np.empty((len(firsts), len(share)), np.float32)
+    for band, count in enumerate(counts.T):
+        so_far = np.interp(edges, np.arange(len(count) + 1), np.r_[0, np.cumsum(count)])
+        live[band] = np.diff(so_far) / np.diff(edges) * share
+    return live
+
+
+def _common_mode(cleaning: Cleaning, start: int, stop: int) -> NDArray[np.float32]:
+    if not len(cleaning.common_mode):
+        return np.zeros(stop - start, np.float32)
+    return cleaning.common_mode.take(np.arange(start, stop) // cleaning.common_stride, mode="clip")

@@ -1,0 +1,138 @@
+"""Interference that reaches all channels at once: bursts, periodic signals and broadband noise."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.formats import Beam
+from ep_service.prepare.bursts import find_bursts
+from ep_service.prepare.cleaning import Cleaning, Mask, birdie_mask
+from ep_service.prepare.continuum import Continuum, fit_continuum
+from ep_service.prepare.dispersion import delay_s
+from ep_service.prepare.lines import Line, find_lines, highest_dm, sort_lines
+from ep_service.prepare.spectra import SHORTEST_PIECE, clean_pieces, live_channels
+from ep_service.prepare.variance import BLOCK
+from ep_service.prepare.whiten import allocate, apply_filter, bins_of, tapered_spectrum
+
+N_SUBBANDS = 8
+COARSEST_S = 260e-6  # keeps lines up to about 2 kHz
+MOST_SAMPLES = 1 << 25
+WIDEST_BURST_S = 0.1
+COMMON_EXCESS = 1.5  # the zero-DM filter stays off until the noise somewhere is this many times white
+
+
+class ZeroDm:
+    """The undedispersed sum of a beam, and of a few sub-bands, in units of their white noise."""
+
+    def __init__(self, beam: Beam, cleaning: Cleaning) -> None:
+        header, order = beam.header, beam.channel_order
+        wanted = min(COARSEST_S / header.sample_time_s, header.n_samples / 4096)
+        wanted = max(wanted, 2 * header.n_samples / MOST_SAMPLES, 1)
+        self.stride = min(2 ** int(np.log2(wanted)), SHORTEST_PIECE)
+        self.n_samples = header.n_samples // self.stride
+        self.sample_time_s = header.sample_time_s * self.stride
+
+        alive = np.flatnonzero(~cleaning.flagged.all(axis=0))
+        bands = np.array_split(alive, min(N_SUBBANDS, len(alive)))
+        self.sizes = np.array([len(band) for band in bands])
+        self.lags_s = np.array([delay_s(1.0, np.take(header.frequencies_mhz, band)).mean() for band in bands])
+        self.subbands = np.empty((len(bands), self.n_samples), np.float16)
+        self.total = np.empty(self.n_samples, np.float32)
+        for start, piece in clean_pieces(beam, cleaning, self.stride):
+            sums = np.array([piece[order[band], : self.n_samples - start].sum(axis=0) for band in bands])
+            place = slice(start, start + sums.shape[1])
+            self.subbands[:, place] = np.clip(sums / np.sqrt(self.sizes * self.stride)[:, None], -6e4, 6e4)
+            self.total[place] = sums.sum(axis=0) / np.sqrt(len(alive) * self.stride)
+
+    def lines(self, coverage: NDArray | float = 1.0) -> tuple[list[Line], Continuum, float]:
+        """Return the lines, the continuum under them, and the width of a bin in Hz."""
+        power = tapered_spectrum(self.total, coverage=coverage).power()
+        continuum, bin_hz = fit_continuum(power), 0.5 / (len(power) * self.sample_time_s)
+        return find_lines(power, continuum, bin_hz), continuum, bin_hz
+
+    def blank_bursts(self) -> list[tuple[int, int]]:
+        """Find the bursts and zero them."""
+        widest = max(1, int(WIDEST_BURST_S / self.sample_time_s))
+        bursts = find_bursts(self.total, widest)
+        # A bright pulsar's own pulses go when the lines are taken out. Real bursts stay, and ring.
+        if bursts and (lines := self.lines()[0]):
+            rest = self._copy()
+            gain = np.ones(len(rest) // 2, np.float32)
+            for line in lines:
+                edges_hz = line.birdie.centre_hz + np.array([-0.5, 0.5]) * line.birdie.width_hz
+                low, high = edges_hz * self.sample_time_s
+                gain[bins_of(low, high, len(rest))] = 0
+            apply_filter(rest, self.n_samples, gain)
+            aperiodic = np.zeros(self.n_samples, bool)
+            for start, stop in find_bursts(rest[: self.n_samples] * (self.total != 0), widest):
+                aperiodic[start:stop] = True
+            bursts = [(start, stop) for start, stop in bursts if aperiodic[start:stop].any()]
+        for start, stop in bursts:
+            self.total[start:stop] = self.subbands[:, start:stop] = 0
+        return bursts
+
+    def highest_dms(self, lines: list[Line], coverage: NDArray) -> list[float | None]:
+        if not lines:
+            return []
+        bins = np.concatenate([line.bins for line in lines])
+        amplitudes = np.array(
+            [tapered_spectrum(band.astype(np.float32), coverage=coverage).at(bins) for band in self.subbands]
+        )
+        parts = np.split(amplitudes, np.cumsum([len(line.bins) for line in lines[:-1]]), axis=1)
+        return [
+            highest_dm(part, self.sizes, self.lags_s, line.peak_hz)
+            for line, part in zip(lines, parts, strict=True)
+        ]
+
+    def excess(self, continuum: Continuum) -> tuple[NDArray[np.float32], float]:
+        """Return what must leave the sum to make its noise white, and the share of its band that is red.
+
+        The usual zero-DM filter takes the whole sum, and with it every pulsar whose sweep is short beside
+        its pulse. This one takes nothing at the frequencies where there is nothing to gain.
+        """
+        buffer = self._copy()
+        levels = continuum.levels(len(buffer) // 2)
+        levels /= max(1.0, levels.min())
+        share = float(np.mean(levels > COMMON_EXCESS))
+        if not share:
+            return np.zeros(0, np.float32), 0.0
+        apply_filter(buffer, self.n_samples, 1 - np.maximum(levels, 1) ** np.float32(-0.5))
+        return buffer[: self.n_samples], share
+
+    def _copy(self) -> NDArray[np.float32]:
+        buffer = allocate(self.n_samples)
+        buffer[: self.n_samples] = self.total
+        return buffer
+
+
+def clean_at_zero_dm(beam: Beam, cleaning: Cleaning, subtract_common: bool) -> Cleaning:
+    """Add bursts, birdies and the common mode to a cleaning that already has its bandpass and flags."""
+    zero_dm = ZeroDm(beam, cleaning)
+    stride, n_blocks = zero_dm.stride, -(-zero_dm.n_samples // BLOCK)
+    bursts = np.array(zero_dm.blank_bursts(), np.int64).reshape(-1, 2) * stride
+    whole_band = np.zeros(1, np.intp)
+    live = live_channels(beam, cleaning, whole_band, BLOCK * stride)[0, :n_blocks]
+    cleaning = replace(cleaning, bursts=bursts)
+    masks = [Mask("bursts", float(np.diff(bursts).sum() / beam.header.n_samples), 0.0)]
+
+    coverage = live_channels(beam, cleaning, whole_band, BLOCK * stride)[0, :n_blocks] / zero_dm.sizes.sum()
+    lines, continuum, bin_hz = zero_dm.lines(coverage)
+    birdies, suspects = sort_lines(lines, zero_dm.highest_dms(lines, coverage), bin_hz)
+    masks.append(birdie_mask("birdies at zero DM", birdies, beam.header.sample_time_s))
+
+    common = cleaning.common_mode
+    if subtract_common:
+        common, share = zero_dm.excess(continuum)
+        masks.append(Mask("zero-DM filter", 0.0, share / stride))
+        # The channels that are live at each moment share the subtraction.
+        per_channel = np.sqrt(zero_dm.sizes.sum() / stride) / np.maximum(live, zero_dm.sizes.sum() / 4)
+        common = common * np.repeat(per_channel.astype(np.float32), BLOCK)[: len(common)]
+    return replace(
+        cleaning,
+        masks=(*cleaning.masks, *masks),
+        birdies=(*cleaning.birdies, *birdies),
+        suspects=tuple(suspects),
+        common_mode=common,
+        common_stride=stride,
+    )

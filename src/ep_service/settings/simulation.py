@@ -1,0 +1,103 @@
+"""What `ep-service simulate` can be asked for. Field names are the flags' names."""
+
+import math
+from dataclasses import dataclass, fields
+
+from ep_service.errors import InputError
+from ep_service.settings.option import option
+
+
+def _require(settings: object, name: str, is_sane: bool, remedy: str) -> None:
+    if not is_sane:
+        raise InputError(f"--{name.replace('_', '-')} is {getattr(settings, name)}; {remedy}.")
+
+
+def _require_known(settings: "Pulsar | Observation") -> None:
+    for field in fields(settings):
+        value, choices = getattr(settings, field.name), field.metadata["option"].choices
+        _require(settings, field.name, not isinstance(value, float) or math.isfinite(value), "give a number")
+        _require(settings, field.name, not choices or value in choices, f"choose from {choices}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pulsar:
+    """Spin, and a polynomial or a circular orbit. Times count from mid-observation; positive recedes."""
+
+    snr: float = option(12.0, "--snr", "S/N of the ideal matched filter, before quantisation")
+    f: float = option(
+        143.0, "--f", "spin frequency; apparent at mid-observation without an orbit", metavar="HZ"
+    )
+    duty: float = option(0.1, "--duty", "FWHM of the Gaussian pulse, in turns")
+    dm: float = option(50.0, "--dm", "dispersion measure")
+    accel: float = option(0.0, "--accel", "acceleration in m/s^2")
+    jerk: float = option(0.0, "--jerk", "jerk in m/s^3")
+    snap: float = option(0.0, "--snap", "snap in m/s^4")
+    porb: float = option(0.0, "--porb", "orbital period; 0 for no orbit", metavar="SECONDS")
+    x: float = option(0.0, "--x", "projected semi-major axis", metavar="LIGHT_SECONDS")
+    psi: float = option(
+        0.0, "--psi", "orbital phase from the ascending node at mid-observation", metavar="RAD"
+    )
+    visible_from: float = option(0.0, "--visible-from", "when the pulsar appears", metavar="FRACTION")
+    visible_to: float = option(1.0, "--visible-to", "when it disappears", metavar="FRACTION")
+
+    def __post_init__(self) -> None:
+        _require_known(self)
+        for name in ("snr", "dm", "porb", "x"):
+            _require(self, name, getattr(self, name) >= 0, "give 0 or more")
+        _require(self, "f", self.f > 0, "give a frequency above 0")
+        _require(self, "duty", 0.001 <= self.duty <= 0.5, "give a width from 0.001 to 0.5")
+        _require(
+            self, "x", 4 * math.pi * self.x <= self.porb, "give a --porb that keeps the speed under c / 2"
+        )
+        has_polynomial = bool(self.accel or self.jerk or self.snap)
+        _require(self, "porb", not (self.porb and has_polynomial), "give an orbit or a polynomial, not both")
+        is_span = 0 <= self.visible_from < self.visible_to <= 1
+        _require(self, "visible_to", is_span, "give 0 <= --visible-from < --visible-to <= 1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation:
+    log2_samples: int | None = option(
+        None, "--log2-samples", "length (default: 24 for a series, 19 for a filterbank)", metavar="N"
+    )
+    tsamp: float = option(64e-6, "--tsamp", "sample time", metavar="SECONDS")
+    seed: int = option(0, "--seed", "seed of the noise")
+    frame: str = option(
+        "auto",
+        "--frame",
+        "whose clock stamps the samples (auto: the barycentre's for a series, else the telescope's)",
+        choices=("auto", "barycentre", "telescope"),
+    )
+    site: str = option("Parkes", "--site", "telescope", metavar="NAME")
+    ra: str = option("12:00:00", "--ra", "J2000 right ascension", metavar="HH:MM:SS")
+    dec: str = option("-45:00:00", "--dec", "J2000 declination, as in --dec=-45:00:00", metavar="DD:MM:SS")
+    mjd: float = option(60000.0, "--mjd", "start")
+    channels: int = option(128, "--channels", "channels of a filterbank", metavar="N")
+    centre_mhz: float = option(1400.0, "--centre-mhz", "middle of the band", metavar="MHZ")
+    bandwidth_mhz: float = option(128.0, "--bandwidth-mhz", "width of the band", metavar="MHZ")
+    band_order: str = option(
+        "descending", "--band-order", "of the channels", choices=("descending", "ascending")
+    )
+    bits: int = option(8, "--bits", "bits in a filterbank's samples: 1, 2, 4, 8, 16 or 32", metavar="N")
+    bandpass_slope: float = option(0.0, "--bandpass-slope", "fall in gain up the band", metavar="FRACTION")
+    hum: float = option(0.0, "--hum", "S/N of undispersed mains hum, in three harmonics", metavar="SNR")
+    hum_hz: float = option(50.0, "--hum-hz", "mains frequency", metavar="HZ")
+    bursts: int = option(0, "--bursts", "undispersed bursts, 1 to 20 ms long", metavar="N")
+    bad_channels: int = option(0, "--bad-channels", "channels with a square wave of their own", metavar="N")
+    red_noise_hz: float = option(
+        0.0, "--red-noise-hz", "add an undispersed random walk that equals the white noise here", metavar="HZ"
+    )
+
+    def __post_init__(self) -> None:
+        _require_known(self)
+        for name in ("seed", "hum", "hum_hz", "bursts", "red_noise_hz"):
+            _require(self, name, getattr(self, name) >= 0, "give 0 or more")
+        _require(self, "log2_samples", self.log2_samples in (None, *range(9, 31)), "give 9 to 30")
+        _require(self, "tsamp", 1e-7 <= self.tsamp <= 1, "give 1e-7 to 1 seconds")
+        _require(self, "mjd", 40000 <= self.mjd < 80000, "give 40000 to 80000")
+        _require(self, "channels", self.channels in range(8, 16385, 8), "give a multiple of 8, up to 16384")
+        is_band = 0 < self.bandwidth_mhz < 2 * (self.centre_mhz - 10)
+        _require(self, "bandwidth_mhz", is_band, "keep the whole band above 10 MHz")
+        _require(self, "bits", self.bits in (1, 2, 4, 8, 16, 32), "give 1, 2, 4, 8, 16 or 32")
+        _require(self, "bandpass_slope", 0 <= self.bandpass_slope < 1, "give a fraction from 0 to under 1")
+        _require(self, "bad_channels", 0 <= self.bad_channels <= self.channels, "give 0 to --channels")

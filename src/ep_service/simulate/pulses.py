@@ -1,0 +1,106 @@
+"""A pulsar's phase and pulses."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.errors import InputError
+from ep_service.series import SECONDS_PER_DAY, Series
+from ep_service.settings.simulation import Pulsar
+
+LIGHT_M_S = 299_792_458.0
+PIECE = 1 << 16
+KNOT_SAMPLES = 64  # the phase is straight over so few
+
+
+def phase_turns(pulsar: Pulsar, t_s: NDArray) -> NDArray[np.float64]:
+    """Return the phase at barycentric times counted from mid-observation."""
+    return pulsar.f * (t_s - _delay_s(pulsar, t_s))
+
+
+def truth(pulsar: Pulsar, epoch_mjd: float) -> dict[str, float]:
+    """Return what a search should report, under the names of the columns of candidates.csv."""
+    known = {"snr": pulsar.snr, "dm": pulsar.dm, "duty": pulsar.duty, "epoch_mjd": epoch_mjd}
+    if not pulsar.porb:
+        derivatives = {"accel_m_s2": pulsar.accel, "jerk_m_s3": pulsar.jerk, "snap_m_s4": pulsar.snap}
+        return known | {"f0_hz": pulsar.f} | derivatives
+    omega = 2 * math.pi / pulsar.porb
+    angle = pulsar.psi - omega * float(_delay_s(pulsar, np.zeros(1))[0])
+    doppler = 1 + pulsar.x * omega * math.cos(angle)
+    return known | {
+        "f0_hz": pulsar.f / doppler,
+        "accel_m_s2": -LIGHT_M_S * pulsar.x * omega**2 * math.sin(angle) / doppler**2,
+        "f_spin_hz": pulsar.f,
+        "porb_s": pulsar.porb,
+        "x_lt_s": pulsar.x,
+        "tasc_mjd": epoch_mjd - pulsar.psi / omega / SECONDS_PER_DAY,
+    }
+
+
+def profile(pulsar: Pulsar, turns: NDArray) -> NDArray[np.float32]:
+    """Return Gaussian pulses of height 1, less their mean over a turn."""
+    sigma = pulsar.duty / math.sqrt(8 * math.log(2))
+    offset = (turns - np.rint(turns)).astype(np.float32) / np.float32(sigma)
+    mean = sigma * math.sqrt(2 * math.pi) * math.erf(0.5 / sigma / math.sqrt(2))
+    return np.exp(np.maximum(-0.5 * offset * offset, -50)) - np.float32(mean)
+
+
+def pulse_train(
+    pulsar: Pulsar, start: int, stop: int, n_samples: int, time_s: Callable[[NDArray], NDArray], turn: float
+) -> NDArray[np.float32]:
+    """Return the pulses over a range of samples, given the time of any sample and a phase to add."""
+    samples, knots = np.arange(start, stop), np.arange(start, stop + KNOT_SAMPLES, KNOT_SAMPLES)
+    pulses = profile(pulsar, np.interp(samples, knots, phase_turns(pulsar, time_s(knots)) + turn))
+    if pulsar.visible_from > 0:
+        pulses[samples < pulsar.visible_from * n_samples] = 0
+    if pulsar.visible_to < 1:
+        pulses[samples >= pulsar.visible_to * n_samples] = 0
+    return pulses
+
+
+def weighted_pulses(
+    pulsar: Pulsar,
+    n_samples: int,
+    time_s: Callable[[NDArray], NDArray],
+    turn: float,
+    weights_of: Callable[[int, int], NDArray | float] = lambda start, stop: 1.0,
+) -> NDArray[np.float32]:
+    """Return a whole series of pulses, times their weights, at the pulsar's S/N."""
+    signal, energy = np.empty(n_samples, np.float32), 0.0
+    for start in range(0, n_samples, PIECE):
+        stop = min(start + PIECE, n_samples)
+        pulses = pulse_train(pulsar, start, stop, n_samples, time_s, turn)
+        signal[start:stop] = pulses * weights_of(start, stop)
+        energy += float(np.sum(signal[start:stop] * pulses, dtype=np.float64))
+    if not energy:
+        raise InputError("the pulsar is visible during no real data; widen the span that it is visible for.")
+    signal *= np.float32(pulsar.snr / math.sqrt(energy))
+    return signal
+
+
+def add_pulsar(series: Series, pulsar: Pulsar, turn: float = 0.0) -> Series:
+    """Return a copy with a pulsar of that ideal S/N added, `turn` ahead in phase. Its DM plays no part."""
+    trial = series.trial
+    signal = weighted_pulses(
+        pulsar,
+        trial.n_samples,
+        lambda samples: (samples - trial.n_samples / 2) * trial.sample_time_s,
+        turn,
+        lambda start, stop: series.weights[np.arange(start, stop) // series.weight_stride],
+    )
+    signal += series.samples
+    return replace(series, samples=signal)
+
+
+def _delay_s(pulsar: Pulsar, t_s: NDArray) -> NDArray[np.float64]:
+    if not pulsar.porb:
+        return t_s**2 * (pulsar.accel / 2 + pulsar.jerk * t_s / 6 + pulsar.snap * t_s**2 / 24) / LIGHT_M_S
+    # The delay is the one at the time of emission, which itself depends on the delay: Newton's method.
+    omega, delay_s = 2 * math.pi / pulsar.porb, np.zeros(np.shape(t_s))
+    for _ in range(5):
+        angle = omega * (t_s - delay_s) + pulsar.psi
+        delay_s -= (delay_s - pulsar.x * np.sin(angle)) / (1 + pulsar.x * omega * np.cos(angle))
+    return delay_s
