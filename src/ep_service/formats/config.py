@@ -27,7 +27,9 @@ def settings_in(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from None
     for field in fields(Settings):
         if get_origin(field.type) is tuple and field.name in values:
-            values[field.name] = tuple(path.parent / each.expanduser() for each in getattr(checked, field.name))
+            values[field.name] = tuple(
+                path.parent / each.expanduser() for each in getattr(checked, field.name)
+            )
     return values
 
 

@@ -58,7 +58,9 @@ class CpuBackend:
     ) -> tuple[NDArray[np.void], NDArray[np.void]]:
         tally = np.zeros(len(folds), TALLY)
         plan = map(_bytes, (tables.setup, tables.stages, tables.rules, tables.shapes))
-        survivors = self._native.prune(*plan, folds, _bytes(trees), tally.view(np.int64).reshape(len(folds), -1))
+        survivors = self._native.prune(
+            *plan, folds, _bytes(trees), tally.view(np.int64).reshape(len(folds), -1)
+        )
         return np.frombuffer(survivors, SURVIVOR), tally
 
     def merge(self, folds: NDArray[np.complex64], merges: NDArray[np.void]) -> NDArray[np.complex64]:

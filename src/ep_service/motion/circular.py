@@ -113,7 +113,9 @@ class Circular:
     def from_cells(self, carrier: Floats, c: Floats, w: Floats, t: Floats) -> Floats:
         s, slope, second, third = _emission(carrier, c.T[:4], w, t)
         rate = carrier / (carrier - slope)
-        return np.stack([carrier * s, carrier * rate, second * rate**3, third * rate**4, w * rate**2], axis=-1)
+        return np.stack(
+            [carrier * s, carrier * rate, second * rate**3, third * rate**4, w * rate**2], axis=-1
+        )
 
     def tangents(self, params: Floats, t: Floats) -> Floats:
         _, _, a, j, w = params.T[..., None]

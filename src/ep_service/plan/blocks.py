@@ -1,6 +1,6 @@
 """Cut regions into blocks that fit in memory, and group them into jobs worth a task."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import ceil, log
@@ -34,6 +34,7 @@ class Block:
     region: Region
     low_hz: float
     high_hz: float
+    is_scout: bool  # part of the quick first search, for bright sources
     levels: Levels
     seeds_per_tree: int
     passes: int
@@ -69,6 +70,7 @@ class RegionSearch:
     survival: Floats
     passes: int
     memory_bytes: float  # for a table and its trees
+    is_scout: bool = False
 
     def blocks(self) -> Iterator[Block]:
         segmentation = self.region.segmentation
@@ -115,6 +117,7 @@ class RegionSearch:
             region=region,
             low_hz=low_hz,
             high_hz=high_hz,
+            is_scout=self.is_scout,
             levels=replace(self.levels, survivor_cap=cap),
             seeds_per_tree=seeds_per_tree,
             passes=self.passes,
@@ -130,6 +133,10 @@ class RegionSearch:
 Job = tuple[Block, ...]
 
 
+def job_cost_s(job: Sequence[Block]) -> float:
+    return sum(block.cost_s for block in job)
+
+
 def group_into_jobs(blocks: list[Block]) -> tuple[Job, ...]:
     """Split dear blocks into batches of passes, and gather cheap ones, so that each job is worth a task."""
     jobs: list[list[Block]] = []
@@ -138,7 +145,7 @@ def group_into_jobs(blocks: list[Block]) -> tuple[Job, ...]:
         batches = int(np.clip(block.cost_s / max(JOB_S, 20 * block.table_s), 1, block.passes))
         for start in range(batches):
             part = replace(block, batch=block.batch[start::batches])
-            if not jobs or sum(other.cost_s for other in jobs[-1]) + part.cost_s > JOB_S:
+            if not jobs or job_cost_s(jobs[-1]) + part.cost_s > JOB_S:
                 jobs.append([])
             jobs[-1].append(part)
     return tuple(map(tuple, jobs))

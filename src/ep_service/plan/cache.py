@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ep_service.plan.calibration import Calibration, Request, calibrate
+from ep_service.plan.calibration import Calibration, Request
 
 
 @cache
@@ -49,9 +49,3 @@ def save_calibration(request: Request, calibration: Calibration) -> None:
         with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
             json.dump(asdict(calibration), file, default=np.ndarray.tolist)
         Path(file.name).replace(path)
-
-
-def cached_calibration(request: Request) -> Calibration:
-    if (calibration := load_calibration(request)) is None:
-        save_calibration(request, calibration := calibrate(request))
-    return calibration

@@ -63,7 +63,9 @@ class Request:
         return cls(rounded, segmentation.count, min(passes, segmentation.count), **levels), gain
 
     def geometry(self, passes: int, gain: float = 1.0) -> Passes:
-        return Passes.even(self.model.scaled(1, gain), REFERENCE_CLASS, REFERENCE_CYCLES, self.segments, passes)
+        return Passes.even(
+            self.model.scaled(1, gain), REFERENCE_CLASS, REFERENCE_CYCLES, self.segments, passes
+        )
 
     def stopping(self, growth: Floats) -> Stopping:
         # The pulsars that decide the promise are those that noise has made fainter.
@@ -106,7 +108,9 @@ def _fit_outcomes(outcomes: Floats, effort: float, guess: Floats) -> Floats:
         density = -0.5 * x**2 - 0.5 * np.log(2 * np.pi)
         hit, miss = np.exp(density - log_ndtr(x)), np.exp(density - log_ndtr(-x))
         gradient = slopes @ (nearness * np.where(found, hit, -miss)) - precision @ (fit - guess)
-        fit += np.clip(np.linalg.solve(slopes * nearness * hit * miss @ slopes.T + precision, gradient), -0.4, 0.4)
+        fit += np.clip(
+            np.linalg.solve(slopes * nearness * hit * miss @ slopes.T + precision, gradient), -0.4, 0.4
+        )
         fit[1:] = max(fit[1], 0.3), min(fit[2], -0.1)
     return fit
 

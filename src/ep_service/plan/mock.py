@@ -53,7 +53,9 @@ class MockSky:
         passes, per_cycle = self.passes, self.passes.duty_class.rows_per_cycle
         params = passes.model.draw(self._rng, passes.cycles - self._rng.uniform())
         track = Track(*(values[0] for values in passes.model.track(params, self._times)))
-        rows = np.arange(floor((track.frequency.min() - 1) * per_cycle), (track.frequency.max() + 1) * per_cycle)
+        rows = np.arange(
+            floor((track.frequency.min() - 1) * per_cycle), (track.frequency.max() + 1) * per_cycle
+        )
         margin = 1 + SIGNAL_BINS / 2
         low, high = track.frequency.min() - margin, track.frequency.max() + margin
         ranges = self._segmentation.bin_ranges(low, high, len(self._template))
@@ -88,7 +90,9 @@ class MockSky:
     def _add_pulsar(self, spectra: Spectra, track: Track, snr: float) -> None:
         t = _within_segment(2 * SIGNAL_BINS - 2 * TAPS)
         near = np.arange(-SIGNAL_BINS, SIGNAL_BINS + 1)
-        transform = (np.exp(-1j * pi * np.outer(t, near)) / taper(t / 2)[:, None] / len(t)).astype(np.complex64)
+        transform = (np.exp(-1j * pi * np.outer(t, near)) / taper(t / 2)[:, None] / len(t)).astype(
+            np.complex64
+        )
         m = np.arange(1, len(self._template) + 1)[:, None, None]
         phase, frequency, bend = (values[:, None] for values in track)
         centre = np.rint(2 * m * frequency)

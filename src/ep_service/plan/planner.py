@@ -84,7 +84,9 @@ class SearchSpace:
                 region,
                 settings.passes,
                 snr=settings.snr,
-                completeness=settings.completeness if attainable > 0.96 else min(settings.completeness, max(0.05, round(attainable, 2))),
+                completeness=settings.completeness
+                if attainable > 0.96
+                else min(settings.completeness, max(0.05, round(attainable, 2))),
                 pass_probability=settings.pass_probability,
                 final=FINAL_SHARE * ceiling_snr,
                 harvest=ceiling_snr + HARVEST_ABOVE_CEILING,
@@ -126,11 +128,16 @@ class SearchSpace:
             else:
                 levels = Levels(none + self.ceiling_snr - FFA_FINAL_BELOW_CEILING, np.inf, cap)
                 search = RegionSearch(self.model, index, region, None, 1.0, levels, none, 1, memory_bytes)
-                quick = search
+                quick = replace(search, levels=replace(levels, thresholds=none + self.bright_snr / 2))
             deep += search.blocks()
-            scout += quick.blocks()
+            scout += replace(quick, is_scout=True).blocks()
         return TrialPlan(
-            self.model, layout, group_into_jobs(scout), group_into_jobs(deep), self.ceiling_snr, self.bright_snr
+            self.model,
+            layout,
+            group_into_jobs(scout),
+            group_into_jobs(deep),
+            self.ceiling_snr,
+            self.bright_snr,
         )
 
 

@@ -81,7 +81,9 @@ def choose_model(settings: SpaceSettings, length_s: float) -> Model:
     return model
 
 
-def choose_band(settings: SpaceSettings, source: str, length_s: float, sample_time_s: float) -> tuple[float, float]:
+def choose_band(
+    settings: SpaceSettings, source: str, length_s: float, sample_time_s: float
+) -> tuple[float, float]:
     nyquist_hz = 0.5 / sample_time_s
     high = settings.f_max_hz or min(max(1000.0, 2 * (settings.f_min_hz or 0)), 0.8 * nyquist_hz)
     low = settings.f_min_hz or max(min(0.5, high / 2), 4 / length_s)
@@ -118,6 +120,14 @@ def _duty_bands(settings: SpaceSettings, blur_s: float) -> Iterator[tuple[float,
     yield SMEARED_DUTY, hand_over_hz, ERASED_FROM / blur_s
     for duty, top_hz in ceilings.items():
         yield duty, 0.0, min(top_hz, sqrt(2) * duty / blur_s)
+
+
+def narrowest_pulse_s(settings: SpaceSettings, band_hz: tuple[float, float]) -> float:
+    """Return the FWHM of the briefest pulse searched for, which sets the spacing of DM trials."""
+    bands = _duty_bands(settings, blur_s=1e-12)
+    return min(
+        duty / min(top, band_hz[1]) for duty, low, top in bands if low < band_hz[1] and top > band_hz[0]
+    )
 
 
 def _count_segments(model: Model, duty_class: DutyClass, low_hz: float, high_hz: float, trial: Trial) -> int:

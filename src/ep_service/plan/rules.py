@@ -88,13 +88,17 @@ class Passes:
         trees["first_row"] = np.floor(carrier) * self.duty_class.rows_per_cycle - first_row + 0.5
         return trees
 
-    def parameters(self, trees: NDArray[np.void], survivors: NDArray[np.void]) -> Floats:
-        """Return the survivors' parameters at the middle of the segments."""
+    def carriers(self, trees: NDArray[np.void], survivors: NDArray[np.void]) -> Floats:
+        """Return the frequency of each survivor's seed, rounded just as the kernel had it."""
         tree = trees[survivors["tree"]]
         fraction = tree["first_carrier"] + survivors["seed"] * np.float32(self.duty_class.seed_spacing)
-        carrier = tree["whole_cycles"].astype(float) + fraction
+        return tree["whole_cycles"].astype(float) + fraction
+
+    def parameters(self, trees: NDArray[np.void], survivors: NDArray[np.void]) -> Floats:
+        """Return the survivors' parameters at the middle of the segments."""
+        to_middle = -self.anchor_times[trees["pass"][survivors["tree"]]]
         cells = survivors["c"].astype(float), survivors["w"].astype(float)
-        return self.model.from_cells(carrier, *cells, -self.anchor_times[tree["pass"]])
+        return self.model.from_cells(self.carriers(trees, survivors), *cells, to_middle)
 
     @cached_property
     def _geometry(self) -> layout.Tables:

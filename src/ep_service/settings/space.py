@@ -93,7 +93,9 @@ class SpaceSettings:
             if value is not None and not low < value < high:
                 upper = f" and below {high:g}" if high < inf else ""
                 raise InputError(f"{flag} is {value:g}; give a finite value above {low:g}{upper}.")
-        for flag, value in zip(("--accel-max", "--jerk-max", "--snap-max"), self.derivative_limits, strict=True):
+        for flag, value in zip(
+            ("--accel-max", "--jerk-max", "--snap-max"), self.derivative_limits, strict=True
+        ):
             if value is not None and not 0 <= value < inf:
                 raise InputError(f"{flag} is {value:g}; give a finite value of 0 or more.")
             if value is not None and self.model == "circular":

@@ -1,0 +1,63 @@
+"""The command line. Each command is a module with HELP, add_arguments and run, and imports lightly."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from ep_service import __version__
+from ep_service.errors import InputError, InputWarning
+
+COMMANDS = ("search", "info", "simulate")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}; see {self.prog} --help.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ep-service", description="Find faint pulsars in tight binary orbits.")
+    parser.add_argument("--version", action="version", version=f"ep-service {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = import_module(f"ep_service.cli.{name}")
+        # Abbreviations would turn every new flag into a break for somebody's script.
+        command = commands.add_parser(name, help=module.HELP, description=module.HELP, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def say(text: object) -> None:
+    """Print one line to standard error, with no control character of a file's own in it."""
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+    print(f"ep-service: {line}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(arguments)
+    show_warning = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if issubclass(category, InputWarning):
+            say(f"warning: {message}")
+        else:
+            show_warning(message, category, *rest, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            return args.run(args)
+        except InputError as error:
+            say(error)
+        except OSError as error:
+            say(
+                f"{error.filename or 'a file'}: {error.strerror or error}; put that right and repeat the command."
+            )
+        except KeyboardInterrupt:
+            say("interrupted; repeat the command to resume.")
+            return 130
+    return 1

@@ -1,0 +1,32 @@
+"""Flags, made from the declarations of the settings."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+from ep_service.settings import SECTIONS, Settings, value_type
+
+
+def add_settings(parser: argparse.ArgumentParser, sections: dict[str, Any] = SECTIONS) -> None:
+    """Add a flag for each setting. One that is not given stays out of the parsed arguments."""
+    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="settings; flags override them")
+    for title, section in sections.items():
+        group = parser.add_argument_group(title)
+        for field in fields(section):
+            declared, kind = field.metadata["option"], value_type(field.type)
+            shown = "" if field.default in (None, ()) or kind is bool else f" (default: {field.default})"
+            how: dict[str, Any] = {"type": kind, "metavar": declared.metavar, "choices": declared.choices}
+            if kind is bool:
+                how = {"action": argparse.BooleanOptionalAction if field.default else "store_true"}
+            elif get_origin(kind) is tuple:
+                how = {"type": get_args(kind)[0], "metavar": declared.metavar, "action": "append"}
+            text = argparse.SUPPRESS if declared.advanced else declared.help.replace("%", "%%") + shown
+            group.add_argument(declared.flag, dest=field.name, default=argparse.SUPPRESS, help=text, **how)
+
+
+def read_settings(args: argparse.Namespace) -> Settings:
+    from ep_service.formats.config import read_settings_file
+
+    flags = {field.name: getattr(args, field.name) for field in fields(Settings) if field.name in args}
+    return Settings.from_mapping(read_settings_file(args.config) if args.config else {}, flags)

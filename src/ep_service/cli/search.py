@@ -1,0 +1,27 @@
+"""ep-service search"""
+
+import argparse
+from pathlib import Path
+
+from ep_service.cli.options import add_settings, read_settings
+
+HELP = "search time series or filterbanks for pulsars"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="data files, directories or globs")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
+    add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = read_settings(args)
+
+    from ep_service.cli.display import Terminal, print_candidates
+    from ep_service.pipeline.run import run_search
+
+    with Terminal() as terminal:
+        results = run_search(args.inputs, args.out, settings, terminal)
+    print_candidates(results.columns)
+    print(f"{len(results.columns['rank'])} candidates are in {args.out / 'candidates.csv'}")
+    return 0

@@ -1,0 +1,1 @@
+"""The Dask graph and the Prefect flows."""

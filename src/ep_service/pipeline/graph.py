@@ -1,0 +1,183 @@
+"""The Dask graph: beams x DM trials x blocks x batches of passes."""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
+
+from distributed import Client, Future, as_completed
+
+from ep_service.formats import Beam
+from ep_service.formats.par import Ephemeris
+from ep_service.pipeline import tasks
+from ep_service.pipeline.events import Observer
+from ep_service.pipeline.keys import TrialKeys, beam_key
+from ep_service.pipeline.outline import Outline, caveats
+from ep_service.pipeline.sifting import sift
+from ep_service.plan.blocks import job_cost_s
+from ep_service.plan.estimate import step_costs_s
+from ep_service.plan.footprint import fold_ranges
+from ep_service.plan.planner import BeamPlan
+from ep_service.prepare import share_birdies
+from ep_service.settings import Settings
+from ep_service.store import Record, Store
+
+
+def _after(function: Callable[..., None], arguments: tuple, *_finished: None) -> None:
+    """Tasks meet through the store, so all that they take from each other is the order."""
+    function(*arguments)
+
+
+@dataclass(frozen=True)
+class _Opaque:
+    """Keeps Dask from searching a task's arguments for other tasks."""
+
+    arguments: tuple
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.arguments)
+
+
+def submit(
+    client: Client,
+    step: str,
+    function: Callable[..., None],
+    *arguments: Any,
+    after: Sequence[Future] = (),
+    priority: int = 0,
+) -> Future:
+    key = f"{step}-{uuid.uuid4().hex}"
+    return client.submit(_after, function, _Opaque(arguments), *after, key=key, priority=priority)
+
+
+def most_trials(client: Client) -> int:
+    """Return how many DM trials in flight keep the cluster busy; no further batch starts beyond that."""
+    return 2 * max(1, sum(client.nthreads().values()))
+
+
+def clean_beams(client: Client, store: Store, beams: Sequence[Beam], settings: Settings) -> None:
+    """Inspect each beam, then let those of one pointing share what they found."""
+    if not (wanted := [beam for beam in beams if not store.has(beam_key(beam.name, "cleaning"))]):
+        return
+    client.gather([submit(client, "inspect", tasks.inspect, store, beam, settings) for beam in beams])
+    inspections = [tasks.read_cleaning(store, beam_key(beam.name, "inspection")) for beam in beams]
+    for beam, cleaning in zip(beams, share_birdies(beams, inspections), strict=True):
+        if beam in wanted:
+            store.write(beam_key(beam.name, "cleaning"), Record(*cleaning.to_arrays()))
+
+
+class Graph:
+    """Feeds batches of DM trials to the cluster, a few at a time, so that scratch stays bounded."""
+
+    def __init__(self, client: Client, store: Store, known: Sequence[Ephemeris], observer: Observer) -> None:
+        self._client, self._store, self._known, self._observer = client, store, known, observer
+        self._running = as_completed(loop=client.loop)
+        self._cost_s: dict[Future, float] = {}
+        self._trial_ends: set[Future] = set()  # the reduce tasks in flight
+        self._priorities = count(0, -1)  # earlier trials finish, and free their scratch, first
+
+    def run(self, beams: Sequence[tuple[Outline, BeamPlan]]) -> None:
+        beams = [(o, plan) for o, plan in beams if not self._store.has(beam_key(o.beam.name, "candidates"))]
+        self._observer.stage(
+            "searching", sum(sum(step_costs_s(trial).values()) for _, plan in beams for trial in plan.trials)
+        )
+        limit = most_trials(self._client)
+        try:
+            for outline, plan in beams:
+                ends = []
+                for batch in outline.batches:
+                    self._wait_until(lambda: len(self._trial_ends) < limit)
+                    ends += self._submit_batch(outline.beam, plan, batch)
+                self._submit(
+                    "sift",
+                    0.0,
+                    next(self._priorities),
+                    ends,
+                    sift,
+                    self._store,
+                    outline.beam,
+                    plan,
+                    caveats(outline, plan),
+                )
+            self._wait_until(lambda: not self._cost_s)
+        finally:
+            if self._cost_s and self._client.status == "running":
+                self._client.cancel(list(self._cost_s))
+
+    def _wait_until(self, is_ready: Callable[[], bool]) -> None:
+        while not is_ready():
+            future = next(self._running)
+            future.result()
+            self._observer.advance(self._cost_s.pop(future))
+            self._trial_ends.discard(future)
+
+    def _submit(
+        self,
+        step: str,
+        cost_s: float,
+        priority: int,
+        after: Sequence[Future],
+        function: Callable[..., None],
+        *arguments: Any,
+    ) -> Future:
+        future = submit(self._client, step, function, *arguments, after=after, priority=priority)
+        self._cost_s[future] = cost_s
+        self._running.add(future)
+        return future
+
+    def _submit_batch(self, beam: Beam, plan: BeamPlan, batch: range) -> list[Future]:
+        space = plan.space
+        works = [
+            tasks.TrialWork(
+                self._store,
+                TrialKeys(beam.name, i),
+                space.trials[i],
+                plan.trials[i],
+                space.settings,
+                len(plan.trials),
+            )
+            for i in batch
+        ]
+        cost_s = sum(step_costs_s(work.plan)["prepare"] for work in works)
+        slim = [_without_jobs(work) for work in works]
+        prepared = self._submit(
+            "prepare", cost_s, next(self._priorities), (), tasks.prepare, beam, slim, self._known
+        )
+        return [self._submit_trial(work, prepared) for work in works if work.plan.regions]
+
+    def _submit_trial(self, work: tasks.TrialWork, prepared: Future) -> Future:
+        plan, priority, costs_s, slim = (
+            work.plan,
+            next(self._priorities),
+            step_costs_s(work.plan),
+            _without_jobs(work),
+        )
+        steps: list[Future] = []
+        if self._store.has(work.keys.candidates):
+            self._observer.advance(costs_s["fold"] + costs_s["prune"])
+        else:
+            states = fold_ranges(plan.model, plan.regions)
+            steps = [
+                self._submit(
+                    "fold", costs_s["fold"] / len(states), priority, [prepared], tasks.fold, slim, each
+                )
+                for each in states
+            ]
+            steps = [
+                self._submit("scout", job_cost_s(job), priority, steps, tasks.prune, slim, job)
+                for job in plan.scout_jobs
+            ]
+            steps = [self._submit("mask", 0.0, priority, steps, tasks.mask, work)]
+            steps = [
+                self._submit("prune", job_cost_s(job), priority, steps, tasks.prune, slim, job)
+                for job in plan.jobs
+            ]
+        end = self._submit("reduce", costs_s["reduce"], priority, steps, tasks.reduce, work)
+        self._trial_ends.add(end)
+        return end
+
+
+def _without_jobs(work: tasks.TrialWork) -> tasks.TrialWork:
+    """Most tasks need at most their own job, and the list of all can be long."""
+    return replace(work, plan=replace(work.plan, scout_jobs=(), jobs=()))

@@ -1,0 +1,46 @@
+"""Where each record of a beam lies in the store."""
+
+import hashlib
+from dataclasses import dataclass
+
+from ep_service.plan.blocks import Job
+from ep_service.plan.segments import Segmentation
+
+
+def beam_key(beam_name: str, record: str) -> str:
+    return f"beams/{beam_name}/{record}"
+
+
+@dataclass(frozen=True)
+class TrialKeys:
+    beam_name: str
+    index: int
+
+    def _key(self, record: str) -> str:
+        return beam_key(self.beam_name, f"trials/{self.index:05d}/{record}")
+
+    @property
+    def scratch(self) -> str:
+        return self._key("scratch")
+
+    @property
+    def series(self) -> str:
+        return f"{self.scratch}/series"
+
+    def folds(self, segmentation: Segmentation, *, residual: bool) -> str:
+        """The residual folds are of the series without its bright sources."""
+        return f"{self.scratch}/{'residual' if residual else 'folds'}_{segmentation.count}"
+
+    @property
+    def bright(self) -> str:
+        return self._key("bright")
+
+    def survivors(self, job: Job) -> str:
+        """Named for the seeds and passes in it, so that jobs cut for another memory budget never mix."""
+        work = [(block.region_index, block.low_hz, block.high_hz, block.batch) for block in job]
+        name = hashlib.sha256(repr(work).encode()).hexdigest()[:12]
+        return f"{self.scratch}/scout_{name}" if job[0].is_scout else self._key(f"survivors/{name}")
+
+    @property
+    def candidates(self) -> str:
+        return self._key("candidates")

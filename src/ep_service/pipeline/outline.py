@@ -1,0 +1,89 @@
+"""From the headers of a beam to its plan."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from distributed import Client, as_completed
+
+from ep_service.errors import InputError
+from ep_service.formats import Beam
+from ep_service.pipeline.events import Observer
+from ep_service.plan.cache import load_calibration, save_calibration
+from ep_service.plan.calibration import Calibration, Request, calibrate
+from ep_service.plan.footprint import WORKER_BYTES, spare_bytes
+from ep_service.plan.planner import BeamPlan, SearchSpace
+from ep_service.plan.regions import choose_band, narrowest_pulse_s
+from ep_service.prepare import describe_frame, plan_trials
+from ep_service.settings import Settings
+
+PROMISE_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A beam and its search space. Making one reads no data, and refuses what cannot work."""
+
+    beam: Beam
+    batches: list[range]  # of the DM trials that are prepared together
+    space: SearchSpace
+
+
+def outline_beam(beam: Beam, settings: Settings) -> Outline:
+    header, source = beam.header, str(beam.paths[0])
+    pulse_s = header.sample_time_s
+    if beam.is_filterbank:
+        pulse_s = narrowest_pulse_s(settings, choose_band(settings, source, header.length_s, pulse_s))
+    batches = plan_trials(beam, settings, pulse_s, memory_bytes=int(settings.memory_bytes - WORKER_BYTES))
+    # A series may have been dedispersed coherently, so its header says nothing sure about its smearing.
+    space = SearchSpace(settings, [t for batch in batches for t in batch], is_smeared=beam.is_filterbank)
+    if not any(space.layouts):
+        raise InputError(
+            f"{source}: smearing has erased the whole band at these DMs; lower --f-min or --dm-min."
+        )
+    for layout in filter(None, set(space.layouts)):
+        spare_bytes(settings, space.model, layout, layout[0])
+    ranges, start = [], 0
+    for batch in batches:
+        ranges.append(range(start, start := start + len(batch)))
+    return Outline(beam, ranges, space)
+
+
+def calibrate_all(
+    client: Client, spaces: Iterable[SearchSpace], observer: Observer
+) -> dict[Request, Calibration]:
+    """Return the calibrations that these spaces need, making those that are not cached."""
+    requests = dict.fromkeys(request for space in spaces for request, _ in space.requests.values())
+    known = {request: found for request in requests if (found := load_calibration(request))}
+    if missing := [request for request in requests if request not in known]:
+        observer.stage("calibrating, once for these settings", len(missing))
+        futures = {
+            client.submit(calibrate, request, priority=request.segments): request for request in missing
+        }
+        for future, calibration in as_completed(futures, with_results=True, loop=client.loop):
+            save_calibration(futures[future], calibration)
+            known[futures[future]] = calibration
+            observer.advance(1)
+    return known
+
+
+def caveats(outline: Outline, plan: BeamPlan) -> list[str]:
+    """Return the ways in which a search falls short of what was asked."""
+    space, settings, notes = outline.space, outline.space.settings, []
+    if not space.trials[0].barycentric:
+        notes.append(f"frequencies and times are {describe_frame(outline.beam, settings)}")
+        if settings.known_files:
+            notes.append("par files are barycentric, so --subtract will miss; give --site, --ra and --dec")
+    reach_hz = [max((region.high_hz for region in layout), default=0.0) for layout in space.layouts]
+    if reach_hz[-1] < space.band_hz[1]:
+        first = next(trial for trial, hz in zip(space.trials, reach_hz, strict=True) if hz < space.band_hz[1])
+        notes.append(
+            f"smearing cuts the band from DM {first.dm:.4g}, and to {reach_hz[-1]:.4g} Hz at DM {space.trials[-1].dm:.4g}"
+        )
+    reached = plan.completeness(settings.snr)
+    if settings.pass_probability is None and reached < settings.completeness - PROMISE_TOLERANCE:
+        notes.append(
+            f"completeness {settings.completeness:g} at S/N {settings.snr:g} cannot be kept, since noise reaches "
+            f"S/N {space.ceiling_snr:.1f}: this search keeps {reached:.2f} there, and {settings.completeness:g} "
+            f"from S/N {plan.snr_for(settings.completeness):.1f}"
+        )
+    return notes

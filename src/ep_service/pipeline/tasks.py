@@ -1,0 +1,196 @@
+"""The steps of a search, as plain functions from records to records.
+
+Each one skips what is already complete, so running it twice is harmless and a restart resumes. Each record
+carries the CPU time that made it.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+
+from ep_service.formats import Beam
+from ep_service.formats.par import Ephemeris
+from ep_service.formats.timing import pulse_phase
+from ep_service.kernels.devices import open_backend
+from ep_service.pipeline.keys import TrialKeys, beam_key
+from ep_service.pipeline.meter import Meter
+from ep_service.pipeline.records import fold_record, read_outcome, read_series, series_record, state_reader
+from ep_service.plan.blocks import Job
+from ep_service.plan.footprint import fold_ranges
+from ep_service.plan.planner import TrialPlan
+from ep_service.plan.segments import Segmentation
+from ep_service.prepare import Cleaning, Mask, inspect_beam, prepare_batch
+from ep_service.reduce.bright import Bright, SeriesFolds, remove_bright, suspects
+from ep_service.reduce.candidates import CANDIDATE
+from ep_service.reduce.merge import Merger
+from ep_service.reduce.significance import exact_snr
+from ep_service.search.fold import fold_series
+from ep_service.search.job import search_blocks
+from ep_service.search.subtract import subtract_pulsar
+from ep_service.search.survivors import Outcome
+from ep_service.series import Trial
+from ep_service.settings import Settings
+from ep_service.store import Record, Store
+from ep_service.store.tables import read_table, table_record
+
+POLISHED_PER_BEAM, FEWEST_POLISHED_PER_TRIAL = 96, 16
+
+
+@dataclass(frozen=True)
+class TrialWork:
+    """One DM trial, as its tasks see it."""
+
+    store: Store
+    keys: TrialKeys
+    trial: Trial
+    plan: TrialPlan
+    settings: Settings
+    trials_in_beam: int
+
+
+def write(
+    store: Store, key: str, record: Record, meter: Meter, step: str, earlier: Iterable[dict] = ()
+) -> None:
+    """Write a record with its cost, and that of the earlier records that it sums up."""
+    cpu_s = sum((Counter(attrs["cpu_s"]) for attrs in earlier), Counter())
+    store.write(key, record, lambda: {"cpu_s": dict(cpu_s + Counter({step: meter.lap_s()}))})
+
+
+def inspect(store: Store, beam: Beam, settings: Settings) -> None:
+    if not store.has(key := beam_key(beam.name, "inspection")):
+        with Meter() as meter:
+            write(store, key, Record(*inspect_beam(beam, settings).to_arrays()), meter, "prepare")
+
+
+def read_cleaning(store: Store, key: str) -> Cleaning:
+    record = store.read(key)
+    return Cleaning.from_arrays({name: record[name] for name in record.arrays}, record.attrs)
+
+
+def prepare(beam: Beam, batch: Sequence[TrialWork], known: Sequence[Ephemeris]) -> None:
+    """Make the series of a batch of DM trials, without the known pulsars."""
+    store, settings = batch[0].store, batch[0].settings
+    wanted = [
+        work.plan.regions and not store.has(work.keys.series) and not store.has(work.keys.candidates)
+        for work in batch
+    ]
+    if not any(wanted):
+        return
+    with Meter() as meter:
+        cleaning = read_cleaning(store, beam_key(beam.name, "cleaning"))
+        # The whole batch is made even so: its trials share sub-bands, and must come out as they first did.
+        made = prepare_batch(beam, [work.trial for work in batch], cleaning, settings)
+        for work, is_wanted, series in zip(batch, wanted, made, strict=True):
+            if is_wanted:
+                masks = []
+                for pulsar in known:
+                    share = subtract_pulsar(series, partial(pulse_phase, pulsar, work.trial.mjd()))[1]
+                    masks.append(asdict(Mask(f"known pulsar {pulsar.name}", 0.0, share)))
+                write(store, work.keys.series, series_record(series, masks), meter, "prepare")
+
+
+def fold(work: TrialWork, segmentation: Segmentation) -> None:
+    if not work.store.has(key := work.keys.folds(segmentation, residual=False)):
+        with Meter() as meter:
+            ranges = fold_ranges(work.plan.model, work.plan.regions)[segmentation]
+            state = fold_series(read_series(work.store, work.keys.series), segmentation, ranges)
+            write(work.store, key, fold_record(state), meter, "fold")
+
+
+def prune(work: TrialWork, job: Job) -> None:
+    """Run one job of the scout, or of the deep search."""
+    if not work.store.has(key := work.keys.survivors(job)):
+        with Meter() as meter:
+            residual = not job[0].is_scout and work.store.read(work.keys.bright, []).attrs["subtracted"] > 0
+            read = state_reader(work.store, work.keys, residual=residual)
+            backend = open_backend(work.settings.device)
+            outcome = search_blocks(backend, work.plan.model, job, read)
+            record = table_record(
+                {"device": backend.name}, survivors=outcome.survivors, counts=outcome.counts
+            )
+            write(work.store, key, record, meter, "prune")
+
+
+def mask(work: TrialWork) -> None:
+    """If the scout met anything bright, subtract it and fold again."""
+    store, keys, plan = work.store, work.keys, work.plan
+    if store.has(keys.bright):
+        segmentations = fold_ranges(plan.model, plan.regions)
+        folded = all(store.has(keys.folds(each, residual=True)) for each in segmentations)
+        if folded or not store.read(keys.bright, []).attrs["subtracted"]:
+            return
+    with Meter() as meter:
+        scouts = [store.read(keys.survivors(job)) for job in plan.scout_jobs]
+        outcome = Outcome.join([read_outcome(record) for record in scouts])
+        bright, earlier = Bright(np.zeros(0, CANDIDATE), [], 0.0), [record.attrs for record in scouts]
+        if len(suspects(plan, outcome.survivors)):
+            series, read = read_series(store, keys.series), state_reader(store, keys, residual=False)
+            bright = remove_bright(open_backend(work.settings.device), plan, series, read, outcome.survivors)
+            earlier.append({"cpu_s": {"reduce": meter.lap_s()}})
+            for segmentation in fold_ranges(plan.model, plan.regions) if len(bright.sources) else ():
+                record = fold_record(SeriesFolds(series, plan)(segmentation))
+                store.write(keys.folds(segmentation, residual=True), record)
+            earlier.append({"cpu_s": {"fold": meter.lap_s()}})
+        attrs = {
+            "subtracted": len(bright.sources),
+            "leaves": float(outcome.counts["leaves"].sum() + bright.leaves),
+            "masks": [
+                asdict(Mask(f"bright source at {params[1]:.6f} Hz", 0.0, share))
+                for params, share in zip(bright.sources["params"], bright.data_shares, strict=True)
+            ],
+        }
+        write(store, keys.bright, table_record(attrs, candidates=bright.sources), meter, "reduce", earlier)
+
+
+def reduce(work: TrialWork) -> None:
+    """Polish the survivors of a DM trial, then clear away its scratch."""
+    store, keys, plan = work.store, work.keys, work.plan
+    if not store.has(keys.candidates):
+        with Meter() as meter:
+            bright, series = store.read(keys.bright), store.read(keys.series, ["weights"])
+            jobs = [store.read(keys.survivors(job)) for job in plan.jobs]
+            outcome = Outcome.join([read_outcome(record) for record in jobs])
+            read = state_reader(store, keys, residual=bright.attrs["subtracted"] > 0)
+            quota = max(POLISHED_PER_BEAM, work.settings.max_candidates)
+            quota = min(quota, max(FEWEST_POLISHED_PER_TRIAL, 4 * quota // work.trials_in_beam))
+            merger = Merger(open_backend(work.settings.device), plan, read, outcome.survivors)
+            found = np.concatenate([read_table(bright, "candidates", CANDIDATE), merger.candidates(quota)])
+            found["snr"] = [
+                exact_snr(plan.model, each, series["weights"], work.trial.length_s) for each in found
+            ]
+            found["trial"] = keys.index
+
+            folds = [
+                store.read(keys.folds(segmentation, residual=False), [])
+                for segmentation in fold_ranges(plan.model, plan.regions)
+            ]
+            attrs = {
+                "dm": work.trial.dm,
+                "leaves": bright.attrs["leaves"] + float(outcome.counts["leaves"].sum()),
+                "overloads": int(outcome.counts["overloads"].sum()),
+                "masks": series.attrs["masks"] + bright.attrs["masks"],
+                "devices": sorted({record.attrs["device"] for record in jobs}),
+                "regions": [
+                    {
+                        "duty": r.duty_class.duty,
+                        "low_hz": r.low_hz,
+                        "high_hz": r.high_hz,
+                        "segments": r.segmentation.count,
+                    }
+                    for r in plan.regions
+                ],
+            }
+            record = table_record(attrs, candidates=found, counts=outcome.counts)
+            write(
+                store,
+                keys.candidates,
+                record,
+                meter,
+                "reduce",
+                (r.attrs for r in [series, *folds, bright, *jobs]),
+            )
+    if not work.settings.keep_scratch:
+        store.delete(keys.scratch)

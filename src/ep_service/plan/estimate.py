@@ -1,0 +1,78 @@
+"""What a plan is expected to cost."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ep_service.plan.blocks import job_cost_s
+from ep_service.plan.footprint import WORKER_BYTES, fixed_bytes, series_bytes, state_bytes
+from ep_service.plan.planner import BeamPlan, TrialPlan
+
+# On the reference core of blocks.py, reading and writing included.
+PREPARE_S_PER_SAMPLE = 2e-8
+FOLD_S_PER_SAMPLE, FOLD_S_PER_BYTE = 1.2e-8, 2e-9
+TASK_S, REDUCE_S = 0.02, 0.2
+RECORD_BYTES = 50e3
+
+
+def step_costs_s(plan: TrialPlan) -> dict[str, float]:
+    """Return the CPU seconds of one DM trial, under the names that run.json uses."""
+    if not plan.regions:
+        return dict.fromkeys(("prepare", "fold", "prune", "reduce"), 0.0)
+    samples, states = plan.regions[0].segmentation.n_samples, state_bytes(plan.model, plan.regions)
+    return {
+        "prepare": TASK_S + PREPARE_S_PER_SAMPLE * samples,
+        "fold": sum(TASK_S + FOLD_S_PER_SAMPLE * samples + FOLD_S_PER_BYTE * size for size in states),
+        "prune": sum(map(job_cost_s, (*plan.scout_jobs, *plan.jobs))),
+        "reduce": REDUCE_S + FOLD_S_PER_BYTE * sum(states),
+    }
+
+
+@dataclass(frozen=True)
+class Estimate:
+    dm_trials: int
+    blocks: int
+    tasks: int
+    leaves: float
+    cpu_s: float
+    memory_bytes: float  # of one worker
+    disk_bytes: float
+
+
+def estimate(plans: Sequence[BeamPlan], trials_at_once: int) -> Estimate:
+    """`trials_at_once` is how many DM trials hold scratch at one time."""
+    trials = [trial for plan in plans for trial in plan.trials if trial.regions]
+    repeats = Counter(map(id, trials))  # trials with one layout share one plan
+    blocks = tasks = 0
+    leaves = cpu_s = memory_bytes = scratch_bytes = 0.0
+    for trial in {id(trial): trial for trial in trials}.values():
+        jobs, states, n = (
+            (*trial.scout_jobs, *trial.jobs),
+            state_bytes(trial.model, trial.regions),
+            repeats[id(trial)],
+        )
+        blocks += n * len({(block.region_index, block.low_hz) for block in trial.blocks})
+        tasks += n * (len(jobs) + len(states) + 3)
+        leaves += n * sum(block.leaves * len(block.batch) for job in jobs for block in job)
+        cpu_s += n * sum(step_costs_s(trial).values())
+        table_bytes = max(block.table_bytes for job in jobs for block in job)
+        memory_bytes = max(
+            memory_bytes, fixed_bytes(trial.model, trial.regions), WORKER_BYTES + 1.3 * table_bytes
+        )
+        scratch_bytes = max(scratch_bytes, series_bytes(trial.regions) + sum(states))
+    held = len(trials) if plans[0].space.settings.keep_scratch else min(len(trials), trials_at_once)
+    return Estimate(
+        len(trials), blocks, tasks, leaves, cpu_s, memory_bytes, held * scratch_bytes + tasks * RECORD_BYTES
+    )
+
+
+def describe_duration(seconds: float) -> str:
+    return f"{seconds / 3600:.3g} core-hours" + (f" ({seconds:.3g} CPU-s)" if seconds < 1000 else "")
+
+
+def describe_estimate(cost: Estimate) -> str:
+    return (
+        f"{cost.dm_trials} DM trials, {cost.blocks} blocks, {cost.tasks} tasks, {cost.leaves:.2g} leaves: about "
+        f"{describe_duration(cost.cpu_s)}, {cost.memory_bytes / 1e9:.2f} GB of memory a worker, "
+        f"{cost.disk_bytes / 1e9:.2g} GB of disk"
+    )

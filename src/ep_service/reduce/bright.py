@@ -1,0 +1,85 @@
+"""Find the bright sources among the scout's survivors, and subtract them one after another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.kernels.backend import Backend
+from ep_service.plan.footprint import fold_ranges
+from ep_service.plan.planner import TrialPlan
+from ep_service.plan.segments import BinRange, Segmentation
+from ep_service.reduce.candidates import CANDIDATE
+from ep_service.reduce.merge import Merger
+from ep_service.search.fold import FoldState, fold_series
+from ep_service.search.job import StateReader, search_blocks
+from ep_service.search.subtract import subtract_pulsar
+from ep_service.series import Series
+
+MOST_ROUNDS = 10
+POLISHED_PER_ROUND = 12
+SUSPECT_SHARE = 0.7  # of the bright level, which the polish could still lift a survivor to
+TOGETHER_SHARE = 0.6  # of the brightest: anything fainter might be a distorted image of it
+
+
+class SeriesFolds:
+    """A `StateReader` that folds a series in memory, and holds one fold state at a time."""
+
+    def __init__(self, series: Series, plan: TrialPlan) -> None:
+        self._series, self._ranges = series, fold_ranges(plan.model, plan.regions)
+        self._state: FoldState | None = None
+
+    def __call__(self, segmentation: Segmentation, ranges: list[BinRange] | None = None) -> FoldState:
+        if self._state is None or self._state.segmentation != segmentation:
+            self._state = None
+            self._state = fold_series(self._series, segmentation, self._ranges[segmentation])
+        return self._state
+
+
+@dataclass(frozen=True)
+class Bright:
+    sources: NDArray[np.void]  # CANDIDATE
+    data_shares: list[float]  # that each took with it
+    leaves: float  # of scouting again
+
+
+def suspects(plan: TrialPlan, survivors: NDArray[np.void]) -> NDArray[np.void]:
+    return survivors[survivors["snr"] > SUSPECT_SHARE * plan.bright_snr]
+
+
+def remove_bright(
+    backend: Backend, plan: TrialPlan, series: Series, read: StateReader, survivors: NDArray[np.void]
+) -> Bright:
+    """Subtract from the series, in place, until the scout finds nothing bright."""
+    sources, shares, leaves = np.zeros(0, CANDIDATE), [], 0.0
+    for _ in range(MOST_ROUNDS):
+        if not len(survivors := suspects(plan, survivors)):
+            break
+        found = Merger(backend, plan, read, survivors).candidates(POLISHED_PER_ROUND)
+        found = found[found["snr"] >= max(plan.bright_snr, TOGETHER_SHARE * found["snr"][0])]
+        if not len(found):
+            break
+        found["subtracted"] = 1
+        sources = np.concatenate([sources, found])
+        for params in found["params"]:
+            shares.append(
+                subtract_pulsar(series, lambda t, p=params: plan.model.track(p[None], t).phase[0])[1]
+            )  # type: ignore[misc]
+
+        read = SeriesFolds(series, plan)
+        blocks = [
+            block
+            for job in plan.scout_jobs
+            for block in job
+            if np.any(
+                (survivors["region"] == block.region_index)
+                & (
+                    np.abs(survivors["carrier_hz"] - (block.low_hz + block.high_hz) / 2)
+                    < block.high_hz - block.low_hz
+                )
+            )
+        ]
+        blocks.sort(key=lambda block: block.region.segmentation.count)
+        outcome = search_blocks(backend, plan.model, blocks, read)
+        survivors, leaves = outcome.survivors, leaves + outcome.counts["leaves"].sum()
+    return Bright(sources, shares, leaves)

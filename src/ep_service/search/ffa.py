@@ -1,0 +1,62 @@
+"""The P-FFA: an exhaustive search that joins segments in pairs, on a grid that is twice as fine each time."""
+
+from math import ceil, floor, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.kernels.backend import Backend, DeviceArray
+from ep_service.kernels.layout import MERGE, Spectra
+from ep_service.motion import Model
+from ep_service.plan.blocks import Block
+from ep_service.search.fold import FoldState
+from ep_service.search.passes import MOST_SURVIVORS, block_ranges
+from ep_service.search.survivors import STAGE_COUNT, SURVIVOR, Outcome
+
+LEVEL_BYTES = 2**21  # levels are built a stretch of frequencies at a time, to stay in cache
+
+
+def fold_rows(backend: Backend, spectra: Spectra, rows: range, per_cycle: int, segments: int) -> DeviceArray:
+    """Return folds that each span `segments`, at `row / per_cycle` cycles over that span."""
+    if segments == 1:
+        return backend.interpolate(spectra, np.arange(rows.start, rows.stop) / per_cycle)
+    row = np.arange(rows.start, rows.stop)
+    halves = range(rows.start // 2, rows.stop // 2 + 1)
+    merges = np.zeros(len(row), MERGE)
+    # An odd row falls between two of the coarser grid. Rounding each half its own way avoids a bias.
+    merges["cell"] = np.stack([row // 2, (row + 1) // 2], axis=1) - halves.start
+    merges["phase"] = np.outer(row % (4 * per_cycle) / (4 * per_cycle), [-1, 1])
+    return backend.merge(fold_rows(backend, spectra, halves, per_cycle, segments // 2), merges)
+
+
+def _peaks(snr: NDArray[np.float32], level: float) -> NDArray[np.intp]:
+    padded = np.pad(snr, 1)
+    peaks = np.flatnonzero((snr >= level) & (snr >= padded[:-2]) & (snr > padded[2:]))
+    return np.sort(peaks[np.argsort(-snr[peaks], kind="stable")[:MOST_SURVIVORS]])
+
+
+def ffa_block(backend: Backend, model: Model, block: Block, state: FoldState) -> Outcome:
+    segmentation, duty_class = state.segmentation, block.region.duty_class
+    ranges, length_s = block_ranges(model, block), segmentation.count * segmentation.length_s
+    spectra = backend.upload(state.spectra(ranges))
+    basis = duty_class.basis(len(ranges), 1 / sqrt(state.weights.sum()))
+    per_cycle = ceil(duty_class.rows_per_cycle / (2 if block.is_scout else 1))
+    rows = range(floor(block.low_hz * length_s * per_cycle), ceil(block.high_hz * length_s * per_cycle) + 1)
+    at_once = max(1024, LEVEL_BYTES // (8 * len(ranges)))
+    stretches = (rows[start : start + at_once] for start in range(0, len(rows), at_once))
+    snr = np.concatenate(
+        [
+            backend.score(fold_rows(backend, spectra, some, per_cycle, segmentation.count), basis)
+            for some in stretches
+        ]
+    )
+
+    peaks = _peaks(snr, block.levels.thresholds[-1])
+    survivors = np.zeros(len(peaks), SURVIVOR)
+    survivors["region"], survivors["snr"] = block.region_index, snr[peaks]
+    survivors["start_s"], survivors["end_s"] = -length_s, length_s
+    survivors["carrier_hz"] = (rows.start + peaks) / per_cycle / length_s
+    counts = np.zeros(1, STAGE_COUNT)
+    counts["region"], counts["leaves"], counts["survivors"] = block.region_index, len(rows), len(peaks)
+    counts["expected_survivors"] = np.nan
+    return Outcome(survivors, counts)

@@ -1,0 +1,69 @@
+"""The driver of the pruning passes: one block, on any back end."""
+
+import numpy as np
+
+from ep_service.kernels.backend import Backend
+from ep_service.motion import Model
+from ep_service.plan.blocks import Block, table_rows
+from ep_service.plan.duty import COUNTS_PER_SIGMA, gaussian_harmonics
+from ep_service.plan.rules import INT16_LIMIT, Passes, spread_anchors
+from ep_service.plan.segments import BinRange
+from ep_service.search.fold import FoldState
+from ep_service.search.survivors import STAGE_COUNT, SURVIVOR, Outcome
+
+MOST_SURVIVORS = 4000  # of one block; the reducer polishes far fewer
+
+
+def block_ranges(model: Model, block: Block) -> list[BinRange]:
+    """Return the bins of the fold state that a block reads."""
+    segmentation = block.region.segmentation
+    low_hz, high_hz = block.region.reach_hz(model, (block.low_hz, block.high_hz))
+    harmonics = segmentation.harmonics_under_nyquist(block.high_hz, block.region.duty_class.harmonics)
+    return segmentation.bin_ranges(low_hz, high_hz, harmonics)
+
+
+def _unsaturated_gain(state: FoldState, ranges: list[BinRange], duty: float) -> float:
+    """Return the counts per sigma at which no fold or sum saturates, so that a bright peak stays sharp."""
+    magnitudes = np.abs(state.values)
+    loudest = [magnitudes[slice(*np.searchsorted(state.bins, bins))].max() for bins in ranges]
+    sigmas = float(gaussian_harmonics(duty, len(ranges)) @ loudest) + 1e-9
+    return min(COUNTS_PER_SIGMA, min(127, INT16_LIMIT / state.segmentation.count) / sigmas)
+
+
+def prune_block(backend: Backend, model: Model, block: Block, state: FoldState) -> Outcome:
+    region, duty_class, segment_s = block.region, block.region.duty_class, state.segmentation.length_s
+    ranges, rows = block_ranges(model, block), table_rows(model, region, block.low_hz, block.high_hz)
+    gain = _unsaturated_gain(state, ranges, duty_class.duty) if block.is_scout else COUNTS_PER_SIGMA
+    folds = backend.table(
+        backend.upload(state.spectra(ranges)),
+        np.array(rows) / duty_class.rows_per_cycle,
+        duty_class.basis(len(ranges), gain),
+    )
+
+    anchors = spread_anchors(state.weights, block.passes)[block.batch]
+    anchors_s = state.segmentation.times_s[anchors]
+    passes = Passes(model.scaled(segment_s), duty_class, block.high_hz * segment_s, state.weights, anchors)
+    # The band's outer edges are padded by just the Doppler shift that each anchor can see.
+    seeds_hz = np.clip([region.seeds_hz(model.doppler(t)) for t in anchors_s], block.low_hz, block.high_hz)
+    first, stop = np.ceil(seeds_hz.T * segment_s / duty_class.seed_spacing - 0.5).astype(int)
+    stop += (block.high_hz >= region.band_hz[1]) & (stop > first)
+    trees = passes.trees(first, stop, block.seeds_per_tree, rows.start)
+    found, tally = backend.prune(passes.tables(block.levels, len(rows), gain), folds, trees)
+
+    found = found[np.sort(np.argsort(-found["snr"], kind="stable")[:MOST_SURVIVORS])]
+    index = trees["pass"][found["tree"]]
+    survivors = np.zeros(len(found), SURVIVOR)
+    survivors["region"], survivors["snr"] = block.region_index, found["snr"]
+    survivors["anchor_s"] = anchors_s[index]
+    survivors["carrier_hz"] = passes.carriers(trees, found) / segment_s
+    survivors["w"], survivors["c"] = found["w"] / segment_s**2, found["c"] / segment_s ** np.arange(5)
+    for name, extreme, side in (("start_s", np.minimum, -0.5), ("end_s", np.maximum, 0.5)):
+        segment = extreme.accumulate(passes.order, axis=1)[index, found["stages"] - 1]
+        survivors[name] = state.segmentation.times_s[segment] + side * segment_s
+
+    counts = np.zeros(len(tally), STAGE_COUNT)
+    counts["region"], counts["stage"] = block.region_index, np.arange(len(tally))
+    counts["expected_survivors"] = block.survivors * len(anchors)
+    for name in ("leaves", "survivors", "overloads"):
+        counts[name] = tally[name]
+    return Outcome(survivors, counts)

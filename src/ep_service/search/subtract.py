@@ -1,0 +1,81 @@
+"""Mask a pulsar by its phase track: fold the series along it, and take that fold away.
+
+This removes its harmonics, its subharmonics and every track that partly follows it, all at once, and costs a
+neighbour almost nothing. Real pulsars scintillate and wander, so each stretch of the observation also fits
+its own height, arrival time and width, as far as those vary by more than the noise.
+"""
+
+from collections.abc import Callable, Iterator
+from math import ceil
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.motion import Floats
+from ep_service.series import Series
+
+BINS = 1024
+MOST_STRETCHES = 1024
+STRETCH_SNR = 10.0  # shorter stretches would start to take neighbours' power
+KNOTS = 2**15
+SAMPLES_AT_ONCE = 2**18
+
+
+def _model(sums: Floats, weights: Floats) -> tuple[Floats, float, float]:
+    """Fit folds [stretch, bin]. Return the pulses, their S/N, and how many numbers were fitted."""
+    total = weights.sum()
+    spectrum = np.fft.rfft(sums.sum(axis=0) / np.maximum(weights.sum(axis=0), 0.1 * total / BINS))
+    power = np.abs(spectrum[1:]) ** 2 * total / BINS**2  # averages 1 for noise
+    # Keep the harmonics up to where the rest look like noise.
+    kept = min(len(power), 2 + ceil(1.25 * np.argmax(np.cumsum(power - 2.0))))
+    spectrum[0] = spectrum[kept + 1 :] = 0
+    snr = float(np.sqrt(2 * max(0.0, np.sum(power[:kept] - 1))))
+    pulses = np.tile(np.fft.irfft(spectrum), (len(sums), 1))
+
+    groups = int(min(len(sums), max(4, (snr / STRETCH_SNR) ** 2)))
+    group = np.arange(len(sums)) * groups // len(sums)
+    starts = np.searchsorted(group, np.arange(groups))
+    left, weights = np.add.reduceat(sums - weights * pulses, starts), np.add.reduceat(weights, starts)
+    derivatives = [np.fft.irfft(spectrum * (1j * np.arange(len(spectrum))) ** k) for k in range(3)]
+    fitted = 2.0 * kept
+    for pattern in np.linalg.qr(np.transpose(derivatives))[0].T:
+        projection, variance = left @ pattern, weights @ pattern**2 + 1e-3 * total / BINS / groups
+        excess = max(0.0, 1 - 1.5 / max(np.mean(projection**2 / variance), 1e-9))
+        pulses += np.outer(excess * projection / variance, pattern)[group]
+        fitted += excess * groups
+    return pulses, snr, fitted
+
+
+def subtract_pulsar(series: Series, phase_at: Callable[[Floats], Floats]) -> tuple[float, float]:
+    """Subtract in place, given the phase against seconds from mid-observation.
+
+    Return the S/N that was removed, and the share of the data's degrees of freedom that went with it.
+    """
+    size = len(series.samples)
+    knots = np.linspace(0, size, KNOTS + 1)
+    phase = phase_at((knots - size / 2) * series.trial.sample_time_s)
+    phase = phase + 0.5 - np.floor(phase[0] + 0.5)  # stretches then meet between pulses
+    turns = ceil((phase[-1] + 1) / MOST_STRETCHES)
+    shape = (int(phase[-1] // turns) + 1, BINS)
+
+    def pieces() -> Iterator[tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.int64]]]:
+        for start in range(0, size, SAMPLES_AT_ONCE):
+            index = np.arange(start, min(size, start + SAMPLES_AT_ONCE))
+            fine = (np.interp(index, knots, phase) * BINS).astype(np.int64)
+            cell = fine // (BINS * turns) * BINS + fine % BINS
+            yield (
+                series.samples[start : start + len(index)],
+                series.weights[index // series.weight_stride],
+                cell,
+            )
+
+    sums, weights = np.zeros((2, shape[0] * BINS))
+    for samples, weight, cell in pieces():
+        low, high = cell.min(), cell.max() + 1
+        sums[low:high] += np.bincount(cell - low, samples)
+        weights[low:high] += np.bincount(cell - low, weight)
+    pulses, snr, fitted = _model(sums.reshape(shape), weights.reshape(shape))
+    flat = pulses.astype(np.float32).ravel()
+    for samples, weight, cell in pieces():
+        samples -= weight * flat[cell]
+    return snr, fitted / size
