@@ -10,6 +10,10 @@ from ep_service.kernels.layout import Spectra, Tables
 DeviceArray = Any  # stays where the back end put it; only `shape` may be read
 
 
+class DeviceMemoryError(MemoryError):
+    """The device cannot hold even the smallest piece of the work."""
+
+
 class Backend(Protocol):
     """Frequencies are in cycles per segment. Folds are complex harmonics, [cell, harmonic, segment]."""
 

@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from ep_service.errors import InputError
+from ep_service.pipeline.gpus import add_gpu_workers, local_gpus
 from ep_service.settings.machine import MachineSettings
 
 CONNECT_TIMEOUT_S = 15
@@ -52,8 +53,9 @@ def open_client(settings: MachineSettings) -> Iterator[Client]:
         else:
             stack.enter_context(dask.config.set(LOCAL_CONFIG))
             stack.enter_context(_main_module_hidden())
+            gpus = local_gpus(settings)
             cluster = LocalCluster(
-                n_workers=local_workers(settings),
+                n_workers=max(0, local_workers(settings) - len(gpus)),
                 threads_per_worker=1,
                 memory_limit=0,  # the plan keeps to the budget; Dask's own limit would kill, not spill
                 host="127.0.0.1",
@@ -61,5 +63,5 @@ def open_client(settings: MachineSettings) -> Iterator[Client]:
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
             )
-            client = Client(stack.enter_context(cluster), set_as_default=False)
+            client = Client(add_gpu_workers(stack.enter_context(cluster), gpus), set_as_default=False)
         yield stack.enter_context(client)

@@ -12,6 +12,7 @@ from ep_service.formats import Beam
 from ep_service.formats.par import Ephemeris
 from ep_service.pipeline import tasks
 from ep_service.pipeline.events import Observer
+from ep_service.pipeline.gpus import Routes, gpu_routes, run_task
 from ep_service.pipeline.keys import TrialKeys, beam_key
 from ep_service.pipeline.outline import Outline, caveats
 from ep_service.pipeline.sifting import sift
@@ -26,7 +27,7 @@ from ep_service.store import Record, Store
 
 def _after(function: Callable[..., None], arguments: tuple, *_finished: None) -> None:
     """Tasks meet through the store, so all that they take from each other is the order."""
-    function(*arguments)
+    run_task(function, *arguments)
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,12 @@ def submit(
     *arguments: Any,
     after: Sequence[Future] = (),
     priority: int = 0,
+    resources: dict[str, int] | None = None,
 ) -> Future:
     key = f"{step}-{uuid.uuid4().hex}"
-    return client.submit(_after, function, _Opaque(arguments), *after, key=key, priority=priority)
+    return client.submit(
+        _after, function, _Opaque(arguments), *after, key=key, priority=priority, resources=resources
+    )
 
 
 def most_trials(client: Client) -> int:
@@ -76,6 +80,7 @@ class Graph:
         self._cost_s: dict[Future, float] = {}
         self._trial_ends: set[Future] = set()  # the reduce tasks in flight
         self._priorities = count(0, -1)  # earlier trials finish, and free their scratch, first
+        self._routes: Routes = {}
 
     def run(self, beams: Sequence[tuple[Outline, BeamPlan]]) -> None:
         beams = [(o, plan) for o, plan in beams if not self._store.has(beam_key(o.beam.name, "candidates"))]
@@ -85,6 +90,9 @@ class Graph:
         limit = most_trials(self._client)
         try:
             for outline, plan in beams:
+                self._routes = gpu_routes(
+                    self._client, plan.space.settings.device, outline.beam.is_filterbank
+                )
                 ends = []
                 for batch in outline.batches:
                     self._wait_until(lambda: len(self._trial_ends) < limit)
@@ -121,7 +129,10 @@ class Graph:
         function: Callable[..., None],
         *arguments: Any,
     ) -> Future:
-        future = submit(self._client, step, function, *arguments, after=after, priority=priority)
+        needs = self._routes.get(step)
+        future = submit(
+            self._client, step, function, *arguments, after=after, priority=priority, resources=needs
+        )
         self._cost_s[future] = cost_s
         self._running.add(future)
         return future

@@ -7,10 +7,10 @@ from pathlib import Path
 from ep_service.errors import InputError
 from ep_service.formats import find_beams
 from ep_service.formats.par import read_par
-from ep_service.kernels.devices import open_backend
 from ep_service.pipeline.cluster import open_client
 from ep_service.pipeline.directory import claim
 from ep_service.pipeline.events import Observer
+from ep_service.pipeline.gpus import describe_devices, local_gpus
 from ep_service.pipeline.graph import Graph, clean_beams, most_trials
 from ep_service.pipeline.outline import calibrate_all, caveats, outline_beam
 from ep_service.pipeline.results import Results, gather_results
@@ -31,10 +31,10 @@ def run_search(inputs: Sequence[str | Path], out: Path, settings: Settings, obse
     beams = find_beams(inputs, settings)
     outlines = [outline_beam(beam, settings) for beam in beams]
     known = [read_par(path) for path in settings.known_files]
-    if not settings.scheduler:
-        observer.note(f"device: {open_backend(settings.device).name}")
+    local_gpus(settings)  # refuses --device cuda before anything is written
 
     with claim(out, beams, settings) as store, open_client(settings) as client:
+        observer.note(f"device: {describe_devices(client, settings.device)}")
         calibrations = calibrate_all(client, (outline.space for outline in outlines), observer)
         plans = [outline.space.plan(calibrations) for outline in outlines]
         largest_batch = max(len(batch) for outline in outlines for batch in outline.batches)

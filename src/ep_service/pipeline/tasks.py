@@ -14,7 +14,7 @@ import numpy as np
 from ep_service.formats import Beam
 from ep_service.formats.par import Ephemeris
 from ep_service.formats.timing import pulse_phase
-from ep_service.kernels.devices import open_backend
+from ep_service.pipeline.gpus import task_backend
 from ep_service.pipeline.keys import TrialKeys, beam_key
 from ep_service.pipeline.meter import Meter
 from ep_service.pipeline.records import fold_record, read_outcome, read_series, series_record, state_reader
@@ -106,7 +106,7 @@ def prune(work: TrialWork, job: Job) -> None:
         with Meter() as meter:
             residual = not job[0].is_scout and work.store.read(work.keys.bright, []).attrs["subtracted"] > 0
             read = state_reader(work.store, work.keys, residual=residual)
-            backend = open_backend(work.settings.device)
+            backend = task_backend(work.settings.device)
             outcome = search_blocks(backend, work.plan.model, job, read)
             record = table_record(
                 {"device": backend.name}, survivors=outcome.survivors, counts=outcome.counts
@@ -128,7 +128,7 @@ def mask(work: TrialWork) -> None:
         bright, earlier = Bright(np.zeros(0, CANDIDATE), [], 0.0), [record.attrs for record in scouts]
         if len(suspects(plan, outcome.survivors)):
             series, read = read_series(store, keys.series), state_reader(store, keys, residual=False)
-            bright = remove_bright(open_backend(work.settings.device), plan, series, read, outcome.survivors)
+            bright = remove_bright(task_backend(work.settings.device), plan, series, read, outcome.survivors)
             earlier.append({"cpu_s": {"reduce": meter.lap_s()}})
             for segmentation in fold_ranges(plan.model, plan.regions) if len(bright.sources) else ():
                 record = fold_record(SeriesFolds(series, plan)(segmentation))
@@ -156,7 +156,7 @@ def reduce(work: TrialWork) -> None:
             read = state_reader(store, keys, residual=bright.attrs["subtracted"] > 0)
             quota = max(POLISHED_PER_BEAM, work.settings.max_candidates)
             quota = min(quota, max(FEWEST_POLISHED_PER_TRIAL, 4 * quota // work.trials_in_beam))
-            merger = Merger(open_backend(work.settings.device), plan, read, outcome.survivors)
+            merger = Merger(task_backend(work.settings.device), plan, read, outcome.survivors)
             found = np.concatenate([read_table(bright, "candidates", CANDIDATE), merger.candidates(quota)])
             found["snr"] = [
                 exact_snr(plan.model, each, series["weights"], work.trial.length_s) for each in found
