@@ -17,6 +17,8 @@ from ep_service.pipeline.results import Results, gather_results
 from ep_service.plan.estimate import Estimate, describe_estimate, estimate
 from ep_service.settings import Settings
 
+NOTABLE_OVERLOAD = 0.01  # of the seeds; any pulsar crowds the few seeds around it
+
 
 def check_disk(out: Path, cost: Estimate) -> None:
     if cost.disk_bytes > (free := shutil.disk_usage(out).free):
@@ -49,9 +51,10 @@ def run_search(inputs: Sequence[str | Path], out: Path, settings: Settings, obse
         Graph(client, store, known, observer).run(list(zip(outlines, plans, strict=True)))
         results = gather_results(store, [beam.name for beam in beams], settings)
         results.write(out)
-    if overloads := results.run["overloads"]:
-        observer.warn(
-            f"the survivor cap cut {overloads} branches short, so faint pulsars near interference or a bright "
-            "source may be lost; zap the interference, or raise --survivor-cap"
-        )
+    for name, beam in results.run["beams"].items():
+        if beam.get("overloaded_share", 0) > NOTABLE_OVERLOAD:
+            observer.warn(
+                f"{name}: the survivor cap cut {beam['overloads']} branches short, so faint pulsars may be "
+                "lost; zap the interference, or raise --survivor-cap"
+            )
     return results

@@ -46,6 +46,7 @@ def sift(store: Store, beam: Beam, plan: BeamPlan, notes: list[str]) -> None:
             "noise_ceiling_snr": space.ceiling_snr,
             "leaves": int(sum(each["leaves"] for each in trials)),
             "overloads": sum(each["overloads"] for each in trials),
+            "overloaded_share": max(each["overloaded_share"] for each in trials),
             "masks": cleaning.attrs["masks"] + _largest_masks(trials),
             "devices": sorted({device for each in trials for device in each["devices"]}),
             "notes": notes,

@@ -171,6 +171,7 @@ def reduce(work: TrialWork) -> None:
                 "dm": work.trial.dm,
                 "leaves": bright.attrs["leaves"] + float(outcome.counts["leaves"].sum()),
                 "overloads": int(outcome.counts["overloads"].sum()),
+                "overloaded_share": outcome.overloaded_share,
                 "masks": series.attrs["masks"] + bright.attrs["masks"],
                 "devices": sorted({record.attrs["device"] for record in jobs}),
                 "regions": [

@@ -12,17 +12,18 @@ from ep_service.motion import Floats, Model
 from ep_service.plan.calibration import Calibration, Request
 from ep_service.plan.duty import LANES
 from ep_service.plan.regions import Region
-from ep_service.plan.rules import Levels
+from ep_service.plan.rules import LEAST_SURVIVOR_CAP, Levels
+from ep_service.plan.thresholds import noise_load
 
 # Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:
 # a plan must not depend on the machine that made it.
-LEAF_S = {"circular": 5e-9, "polynomial": 2.5e-9}
-ROW_S = 25e-9
+LEAF_S = {"circular": 8e-9, "polynomial": 5e-9}
+ROW_S = 60e-9
 JOB_S = 1.5
 # A block's cells are sized for its highest frequency, so a costly block should not be much wider than this.
 WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
 USUAL_TABLE_BYTES = 96e6
-TREE_LEAVES = 3000  # at its widest stage, so that a tree stays in the second-level cache
+TREE_LEAVES = 4000  # at its widest stage, so that a tree stays in the second-level cache
 SURVIVOR_BYTES, LEAVES_PER_SURVIVOR = 40, 6
 
 
@@ -100,18 +101,16 @@ class RegionSearch:
         if self.calibration:
             size = Request.gain(region, high_hz) / self.gain
             growth = np.maximum(1, self.calibration.growth * size**self.calibration.growth_index)
-        # A cell lives while any of its lanes does.
-        alive = -np.expm1(-duty_class.lanes * self.survival)
-        leaves, survivors = growth * np.append(1, alive[:-1]), growth * alive
+        leaves, survivors = noise_load(growth, self.survival, duty_class.lanes)
         seeds_per_tree = int(np.clip(TREE_LEAVES / (width * max(1, leaves.max())), 1, 256))
         cell_bytes = LEAVES_PER_SURVIVOR * (SURVIVOR_BYTES + 2 * duty_class.lanes)
         room = int(0.3 * self.memory_bytes / cell_bytes / seeds_per_tree)
         if room < 2 * survivors.max():
             raise InputError(
-                f"near {high_hz:.0f} Hz one seed would keep {survivors.max():.2g} survivors, which do not fit; "
-                "raise --snr, --porb-min or --memory, or lower --completeness or --mc-max."
+                f"near {high_hz:.0f} Hz one seed would keep {survivors.max():.2g} survivors, which do not "
+                "fit; raise --snr, --porb-min or --memory, or lower --completeness or --mc-max."
             )
-        cap = self.levels.survivor_cap or min(room, max(4096, int(100 * survivors.max())))
+        cap = self.levels.survivor_cap or min(room, max(LEAST_SURVIVOR_CAP, int(100 * survivors.max())))
         return Block(
             region_index=self.index,
             region=region,
@@ -125,7 +124,7 @@ class RegionSearch:
             survivors=seeds * survivors,
             leaves=float(seeds * leaves.sum()),
             table_bytes=rows * (duty_class.row_bytes if self.calibration else 3 * 8 * duty_class.harmonics),
-            table_s=rows * ROW_S * width * duty_class.sharpness,
+            table_s=rows * ROW_S * width * (1 + duty_class.sharpness) / 2,
             leaf_s=LEAF_S.get(self.model.name, LEAF_S["polynomial"]) * (1 + width) / 2,
         )
 

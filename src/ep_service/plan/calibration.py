@@ -12,15 +12,17 @@ from ep_service.motion import Floats, Model
 from ep_service.plan.duty import REFERENCE_DUTY, DutyClass
 from ep_service.plan.mock import MockSky
 from ep_service.plan.regions import Region
-from ep_service.plan.rules import Levels, Passes
+from ep_service.plan.rules import LEAST_SURVIVOR_CAP, Levels, Passes
 from ep_service.plan.thresholds import Stopping, unpruned_growth
 
 REFERENCE_CLASS = DutyClass(REFERENCE_DUTY)
 REFERENCE_CYCLES = 2.0**16  # any spin will do: only the size of the motion in cycles matters
-KERNEL_EFFICIENCY = 0.9  # the share of a pulsar's S/N that the grid keeps
-ROUNDS, TRIALS_PER_ROUND = 8, 32
+KERNEL_EFFICIENCY, SCOUT_EFFICIENCY = 0.87, 0.8  # the share of a pulsar's S/N that the grid keeps
+ROUNDS, TRIALS_PER_ROUND, SETTLED_EFFORT = 12, 32, 0.3
 SCOUT_PASSES, SCOUT_PASS_PROBABILITY = 4, 0.6
-MOST_EFFORT_ADDED = 5.0  # beyond the first guess; each unit roughly doubles the leaves
+MOST_EFFORT_ADDED = 6.0  # beyond the first guess; each unit roughly triples the leaves
+# A seed's rows of the table cost as much as this many leaves, so pruning harder would save nothing.
+FREE_LEAVES_PER_SEGMENT = 12
 
 
 def _round_up(value: Any) -> Any:
@@ -118,19 +120,23 @@ def _fit_outcomes(outcomes: Floats, effort: float, guess: Floats) -> Floats:
 def _seek_effort(request: Request, stopping: Stopping, effort: float, guess: Floats) -> tuple[float, Floats]:
     """Adjust the effort, a round of trials at a time, until the fitted completeness is the promised one."""
     sky, rng = MockSky(request.geometry(request.passes), seed=0), np.random.default_rng(1)
-    quantile, limit = NormalDist().inv_cdf(request.completeness), effort + MOST_EFFORT_ADDED
+    least = stopping.effort_for_leaves(FREE_LEAVES_PER_SEGMENT * request.segments / request.passes)
+    most, effort = max(least, effort + MOST_EFFORT_ADDED), max(least, effort)
+    quantile, fit = NormalDist().inv_cdf(request.completeness), guess
     outcomes: list[tuple[float, float, bool]] = []
-    fit = guess
-    for _ in range(ROUNDS):
-        levels = Levels(stopping.thresholds(effort), request.harvest, survivor_cap=2**16)
+    for finished in range(1, 2 * ROUNDS + 1):
+        levels = Levels(stopping.thresholds(effort), request.harvest, LEAST_SURVIVOR_CAP)
         # Trials sit where the outcome is in doubt, and mostly above it, where the lost pulsars are.
         for z in (np.arange(TRIALS_PER_ROUND) + rng.uniform()) / TRIALS_PER_ROUND:
             snr = fit[0] + fit[1] * (3.8 * z - 1.6)
             outcomes.append((snr, effort, sky.finds(sky.draw(snr), levels)))
         fit = _fit_outcomes(np.array(outcomes), effort, np.array([fit[0], *guess[1:]]))
-        wanted = request.snr - quantile * sqrt(1 + fit[1] ** 2)
-        change = min(np.clip((wanted - fit[0]) / fit[2], -2, 2), limit - effort)
+        surplus = request.snr - quantile * sqrt(1 + fit[1] ** 2) - fit[0]
+        change = np.clip(surplus / fit[2], max(-2, least - effort), min(2, most - effort))
         effort, fit[0] = effort + change, fit[0] + fit[2] * change
+        is_free = effort <= least + 1e-9 and surplus > 0.5
+        if abs(change) < SETTLED_EFFORT and finished >= (ROUNDS // 4 if is_free else ROUNDS):
+            break
     return effort, fit
 
 
@@ -138,12 +144,12 @@ def calibrate(request: Request) -> Calibration:
     growth = unpruned_growth(request.geometry(min(3, request.segments)))
     smaller = unpruned_growth(request.geometry(min(3, request.segments), gain=0.5))
     stopping = request.stopping(growth)
-    scout = Stopping(growth, KERNEL_EFFICIENCY * request.bright, request.harvest)
+    scout = Stopping(growth, SCOUT_EFFICIENCY * request.bright, request.harvest)
     scout_thresholds = scout.thresholds(scout.effort_for(SCOUT_PASS_PROBABILITY))
 
-    # Passes share their noise, so about four of them count as independent.
-    effort = stopping.effort_for(request.pass_probability or 1 - 0.4 ** (1 / min(4, request.passes)))
-    fit = np.array([stopping.snr / KERNEL_EFFICIENCY - 0.8, 0.9, -0.3])
+    # The real tree offers a pulsar several cells at once, so it does far better than this model of one.
+    effort = stopping.effort_for(request.pass_probability or min(0.7, 1.5 / request.passes))
+    fit = np.array([stopping.snr / KERNEL_EFFICIENCY - 0.8, 0.8, -0.42])
     if request.pass_probability is None:
         effort, fit = _seek_effort(request, stopping, effort, fit)
     thresholds = stopping.thresholds(effort)

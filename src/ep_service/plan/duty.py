@@ -29,6 +29,7 @@ def gaussian_harmonics(duty: float | Floats, harmonics: int) -> Floats:
 @dataclass(frozen=True)
 class DutyClass:
     duty: float  # FWHM, as a fraction of a turn
+    row_stride: int = 1  # the scout skips rows, which costs it a few percent of S/N
 
     @property
     def sharpness(self) -> float:
@@ -49,7 +50,7 @@ class DutyClass:
 
     @property
     def rows_per_cycle(self) -> int:
-        return ceil(ROWS_PER_CYCLE * self.sharpness)
+        return ceil(ROWS_PER_CYCLE * self.sharpness / self.row_stride)
 
     @property
     def seed_spacing(self) -> float:
@@ -64,7 +65,7 @@ class DutyClass:
     @property
     def polish_duties(self) -> Floats:
         """The widths that the reducer tries, a fifth apart."""
-        return self.duty * 2 ** (np.arange(-2, 4 * log(0.5 / self.duty, 2) + 1) / 4)
+        return self.duty * 2 ** (np.arange(-2, 4 * log(0.51 / self.duty, 2) + 1e-6) / 4)
 
     @property
     def polish_harmonics(self) -> int:

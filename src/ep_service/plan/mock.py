@@ -16,6 +16,7 @@ from ep_service.plan.segments import Segmentation, bins_in, taper
 SIGNAL_BINS = 12  # either side of the track
 NOISE_BINS = 4096
 SEED_REACH = 2  # seeds either side of the true one
+FENCE_CYCLES = (0.3, 1.8)  # from the true frequency, in cycles per segment
 
 
 def _within_segment(samples: int) -> Floats:
@@ -37,7 +38,7 @@ class MockSky:
         self._rng = np.random.default_rng(seed)
         self._backend = CpuBackend()
         segments = len(passes.weights)
-        self._times = np.arange(segments) - (segments - 1) / 2
+        self._times = np.arange(segments, dtype=float) - (segments - 1) / 2
         self._segmentation = Segmentation(segments * 1024, 1 / 1024, segments)  # segments of unit length
         self._template = gaussian_harmonics(passes.duty_class.duty, passes.duty_class.harmonics)
         self._basis = passes.duty_class.basis(len(self._template), COUNTS_PER_SIGMA)
@@ -64,7 +65,11 @@ class MockSky:
         noise = np.roll(self._noise.take(np.arange(start, start + size), axis=0, mode="wrap"), start, axis=1)
         spectra = self._segmentation.spectra(noise, ranges)
         self._add_pulsar(spectra, track, snr - self._measure(spectra, track))
-        return MockTable(track, self._backend.table(spectra, rows / per_cycle, self._basis), int(rows[0]))
+        folds = self._backend.table(spectra, rows / per_cycle, self._basis)
+        # Cells that stray from the track cannot become it, so a fence of hostile rows spares their cost.
+        distance = np.abs(rows / per_cycle - track.frequency[:, None])
+        folds[(distance > FENCE_CYCLES[0]) & (distance < FENCE_CYCLES[1])] = -127
+        return MockTable(track, folds, int(rows[0]))
 
     def finds(self, table: MockTable, levels: Levels) -> bool:
         """Whether some pass ends close enough to the true track for the polish to reach it."""

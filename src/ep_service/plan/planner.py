@@ -25,6 +25,7 @@ FINAL_SHARE = 0.72  # of the noise ceiling: low enough to leave the list a sampl
 FFA_FINAL_BELOW_CEILING = 1.5
 HARVEST_ABOVE_CEILING = 0.75
 FAINTEST_BRIGHT_SNR = 20.0
+SCOUT_ROW_STRIDE = 4
 
 
 @dataclass(frozen=True)
@@ -107,30 +108,34 @@ class SearchSpace:
                 peaks += exhaustive
         return BeamPlan(self, [plans[layout] for layout in self.layouts], fitted, peaks)
 
+    def _searches(self, layout: Layout, index: int, calibration: Calibration | None) -> list[RegionSearch]:
+        """Return the scout of one region, and its deep search."""
+        region, cap = layout[index], self.settings.survivor_cap or 0
+        memory_bytes = spare_bytes(self.settings, self.model, layout, region)
+        if calibration:
+            request, gain = self.requests[region]
+            harvest, scout_passes = request.harvest, min(SCOUT_PASSES, request.passes)
+            scout = (
+                Levels(calibration.scout_thresholds, harvest, cap),
+                calibration.scout_survival,
+                scout_passes,
+            )
+            deep = Levels(calibration.thresholds, harvest, cap), calibration.survival, request.passes
+        else:
+            gain, zeros = 1.0, np.zeros(region.segmentation.count)
+            scout = Levels(zeros + self.bright_snr / 2, np.inf, cap), zeros, 1
+            deep = Levels(zeros + self.ceiling_snr - FFA_FINAL_BELOW_CEILING, np.inf, cap), zeros, 1
+        coarse = replace(region, duty_class=replace(region.duty_class, row_stride=SCOUT_ROW_STRIDE))
+        return [
+            RegionSearch(self.model, index, coarse, calibration, gain, *scout, memory_bytes, is_scout=True),
+            RegionSearch(self.model, index, region, calibration, gain, *deep, memory_bytes),
+        ]
+
     def _plan_trial(self, layout: Layout, calibrations: Mapping[Region, Calibration]) -> TrialPlan:
-        deep: list[Block] = []
-        scout: list[Block] = []
-        for index, region in enumerate(layout):
-            memory_bytes = spare_bytes(self.settings, self.model, layout, region)
-            cap, none = self.settings.survivor_cap or 0, np.zeros(region.segmentation.count)
-            if calibration := calibrations.get(region):
-                request, gain = self.requests[region]
-                levels = Levels(calibration.thresholds, request.harvest, cap)
-                search = RegionSearch(
-                    self.model, index, region, calibration, gain, levels, calibration.survival, request.passes, memory_bytes
-                )  # fmt: skip
-                quick = replace(
-                    search,
-                    levels=replace(levels, thresholds=calibration.scout_thresholds),
-                    survival=calibration.scout_survival,
-                    passes=min(SCOUT_PASSES, request.passes),
-                )
-            else:
-                levels = Levels(none + self.ceiling_snr - FFA_FINAL_BELOW_CEILING, np.inf, cap)
-                search = RegionSearch(self.model, index, region, None, 1.0, levels, none, 1, memory_bytes)
-                quick = replace(search, levels=replace(levels, thresholds=none + self.bright_snr / 2))
-            deep += search.blocks()
-            scout += replace(quick, is_scout=True).blocks()
+        searches = [
+            self._searches(layout, index, calibrations.get(each)) for index, each in enumerate(layout)
+        ]
+        scout, deep = ([block for pair in searches for block in pair[side].blocks()] for side in (0, 1))
         return TrialPlan(
             self.model,
             layout,

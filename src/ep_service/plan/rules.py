@@ -16,6 +16,7 @@ from ep_service.motion.tiling import legendre_directions, middle_out, orbit_shap
 from ep_service.plan.duty import DutyClass
 
 INT16_LIMIT = 32767
+LEAST_SURVIVOR_CAP = 4096  # per seed, unless memory or the user says otherwise
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Passes:
 
     @property
     def anchor_times(self) -> Floats:
-        return self.anchors - (len(self.weights) - 1) / 2
+        return self.anchors.astype(float) - (len(self.weights) - 1) / 2
 
     def tables(self, levels: Levels, rows: int, counts_per_sigma: float) -> layout.Tables:
         geometry = self._geometry

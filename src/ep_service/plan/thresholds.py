@@ -1,5 +1,6 @@
 """Stage thresholds by optimal stopping, and what they are expected to cost."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, sqrt
@@ -8,7 +9,7 @@ import numpy as np
 
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.motion import Floats
-from ep_service.plan.duty import COUNTS_PER_SIGMA
+from ep_service.plan.duty import COUNTS_PER_SIGMA, LANES
 from ep_service.plan.rules import Levels, Passes
 
 GRID_SIGMA = 0.2  # resolution of the running sum, in units of one segment's noise
@@ -30,6 +31,12 @@ def unpruned_growth(passes: Passes, sample: int = 500) -> Floats:
         tally = CpuBackend().prune(tables, blank, tree[None])[1]
         growth.append(np.cumprod(tally["leaves"] / np.append(1, tally["survivors"][:-1])))
     return np.mean(growth, axis=0)
+
+
+def noise_load(growth: Floats, survival: Floats, lanes: int) -> tuple[Floats, Floats]:
+    """Return the leaves and the survivors of one seed at each stage. A cell lives while any lane does."""
+    alive = -np.expm1(-lanes * survival)
+    return growth * np.append(1, alive[:-1]), growth * alive
 
 
 @dataclass(frozen=True)
@@ -89,15 +96,23 @@ class Stopping:
             kept = density * np.clip((sums - threshold * sqrt(stage + 1)) / GRID_SIGMA + 0.5, 0, 1)
             dropped += density.sum() - kept.sum()
             density = kept
-            # A bright track can climb off the top of the grid; a noise track's chance is too small to subtract.
+            # A bright track climbs off the top of the grid; a noise track's chance is too small to subtract.
             alive.append(max(1 - dropped, 0) if snr else density.sum())
         return np.array(alive)
 
     def effort_for(self, pass_probability: float) -> float:
         """Return the effort at which one pass keeps the pulsar with this probability."""
-        low, high = -6.0, 30.0
-        for _ in range(8):
+        return self._least_effort(lambda levels: self.survival(levels, self.snr)[-1] > pass_probability)
+
+    def effort_for_leaves(self, leaves: float) -> float:
+        """Return the effort at which noise costs one seed this many leaves in one pass."""
+        return self._least_effort(
+            lambda levels: noise_load(self.growth, self.survival(levels, 0.0), LANES)[0].sum() > leaves
+        )
+
+    def _least_effort(self, is_enough: Callable[[Floats], bool]) -> float:
+        low, high = -8.0, 24.0
+        for _ in range(7):
             middle = (low + high) / 2
-            enough = self.survival(self.thresholds(middle), self.snr)[-1] > pass_probability
-            low, high = (low, middle) if enough else (middle, high)
+            low, high = (low, middle) if is_enough(self.thresholds(middle)) else (middle, high)
         return high

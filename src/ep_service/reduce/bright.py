@@ -1,11 +1,14 @@
 """Find the bright sources among the scout's survivors, and subtract them one after another."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.kernels.backend import Backend
+from ep_service.motion import Floats, Model
+from ep_service.plan.blocks import Block
 from ep_service.plan.footprint import fold_ranges
 from ep_service.plan.planner import TrialPlan
 from ep_service.plan.segments import BinRange, Segmentation
@@ -47,6 +50,17 @@ def suspects(plan: TrialPlan, survivors: NDArray[np.void]) -> NDArray[np.void]:
     return survivors[survivors["snr"] > SUSPECT_SHARE * plan.bright_snr]
 
 
+def _phase(model: Model, params: Floats, times_s: Floats) -> Floats:
+    return model.track(params[None], times_s).phase[0]
+
+
+def _holds_any(block: Block, survivors: NDArray[np.void]) -> bool:
+    offset_hz = np.abs(survivors["carrier_hz"] - (block.low_hz + block.high_hz) / 2)
+    return bool(
+        np.any((survivors["region"] == block.region_index) & (offset_hz < block.high_hz - block.low_hz))
+    )
+
+
 def remove_bright(
     backend: Backend, plan: TrialPlan, series: Series, read: StateReader, survivors: NDArray[np.void]
 ) -> Bright:
@@ -61,24 +75,10 @@ def remove_bright(
             break
         found["subtracted"] = 1
         sources = np.concatenate([sources, found])
-        for params in found["params"]:
-            shares.append(
-                subtract_pulsar(series, lambda t, p=params: plan.model.track(p[None], t).phase[0])[1]
-            )  # type: ignore[misc]
+        shares += [subtract_pulsar(series, partial(_phase, plan.model, each))[1] for each in found["params"]]
 
         read = SeriesFolds(series, plan)
-        blocks = [
-            block
-            for job in plan.scout_jobs
-            for block in job
-            if np.any(
-                (survivors["region"] == block.region_index)
-                & (
-                    np.abs(survivors["carrier_hz"] - (block.low_hz + block.high_hz) / 2)
-                    < block.high_hz - block.low_hz
-                )
-            )
-        ]
+        blocks = [block for job in plan.scout_jobs for block in job if _holds_any(block, survivors)]
         blocks.sort(key=lambda block: block.region.segmentation.count)
         outcome = search_blocks(backend, plan.model, blocks, read)
         survivors, leaves = outcome.survivors, leaves + outcome.counts["leaves"].sum()

@@ -11,7 +11,8 @@ from ep_service.plan.duty import gaussian_harmonics
 TIMES = 192
 MOST_HARMONICS = 64
 SAME_SOURCE_OVERLAP = 0.5
-TELLING_LEAK_SNR = 1.5
+SIDEBAND_CYCLES, SIDEBAND_SHARE = 4.0, 0.04  # over the observation, and of the source's S/N
+TELLING_LEAK_SNR = {True: 0.8, False: 2.5}  # from a significant source, and from one that may be noise
 
 
 class Kinship:
@@ -49,7 +50,8 @@ class Kinship:
         involved, row = np.unique(other, return_inverse=True)
         power = gaussian_harmonics(source["duty"], len(harmonic))[index]
         power *= gaussian_harmonics(others["duty"][involved], MOST_HARMONICS)[row, theirs - 1]
-        other, index, theirs, row, power = (x[power > 0.002] for x in (other, index, theirs, row, power))
+        strong = power > 0.002
+        other, index, theirs, row = other[strong], index[strong], theirs[strong], row[strong]
 
         track = self._model.track(others["params"][involved], self._times_s)
         beat = harmonic[index, None] * own.phase - theirs[:, None] * track.phase[row]
@@ -59,14 +61,23 @@ class Kinship:
         weight = np.sinc((beat_hz * self._step_s).astype(np.float32)) * (seen & seen_too)
         coherent = np.hypot((weight * np.cos(angle)).sum(axis=1), (weight * np.sin(angle)).sum(axis=1))
         coherent /= np.sqrt(np.maximum(1, seen.sum() * seen_too.sum(axis=1)))
-        return np.bincount(other, power * coherent, minlength=len(others))
+        return np.bincount(other, power[strong] * coherent, minlength=len(others)).astype(float)
 
     def explains(self, source: np.void, others: NDArray[np.void], overlap: Floats) -> NDArray[np.bool_]:
         """Whether, without the source's signal, each of the others would be no more than noise."""
         # Where a subtracted source still stands, at some other DM, it is not bright.
         leak = overlap * (min(source["snr"], self._bright_snr) if source["subtracted"] else source["snr"])
-        faded = (leak > TELLING_LEAK_SNR) & (others["snr"] - leak < self._ceiling_snr)
-        return (overlap > SAME_SOURCE_OVERLAP) | faded
+        telling = leak > TELLING_LEAK_SNR[bool(source["snr"] > self._ceiling_snr + 1)]
+        faded = telling & (others["snr"] - leak < self._ceiling_snr)
+        # A very bright pulsar's flicker leaves faint sidebands just beside each harmonic.
+        spin_hz, theirs_hz = source["params"][1], others["params"][:, 1]
+        offset_hz = np.abs(theirs_hz - np.rint(theirs_hz / spin_hz) * spin_hz)
+        beside = (offset_hz * TIMES * self._step_s < SIDEBAND_CYCLES) & (theirs_hz * source["duty"] < spin_hz)
+        return (
+            (overlap > SAME_SOURCE_OVERLAP)
+            | faded
+            | (beside & (others["snr"] < SIDEBAND_SHARE * source["snr"]))
+        )
 
     def _visible(self, candidates: NDArray[np.void] | np.void) -> NDArray[np.bool_]:
         return (candidates["start_s"][..., None] < self._times_s) & (

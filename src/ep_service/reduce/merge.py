@@ -57,7 +57,7 @@ class Merger:
             significant = sift(fresh[fresh["snr"] > self._plan.ceiling_snr], self.kinship, quota)[0]
             for source in significant:
                 self._drop_explained(source, waiting)
-            wanted -= len(significant) + np.count_nonzero(fresh["snr"] <= self._plan.ceiling_snr)
+            wanted -= len(significant) + int(np.sum(fresh["snr"] <= self._plan.ceiling_snr))
         sources = sift(polished, self.kinship, quota)[0]
         sources["passes"] = [self._count_passes(source) for source in sources]
         return sources

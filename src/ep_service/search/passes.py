@@ -63,6 +63,7 @@ def prune_block(backend: Backend, model: Model, block: Block, state: FoldState) 
 
     counts = np.zeros(len(tally), STAGE_COUNT)
     counts["region"], counts["stage"] = block.region_index, np.arange(len(tally))
+    counts["seeds"] = trees["seeds"].sum()
     counts["expected_survivors"] = block.survivors * len(anchors)
     for name in ("leaves", "survivors", "overloads"):
         counts[name] = tally[name]

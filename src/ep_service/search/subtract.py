@@ -2,7 +2,7 @@
 
 This removes its harmonics, its subharmonics and every track that partly follows it, all at once, and costs a
 neighbour almost nothing. Real pulsars scintillate and wander, so each stretch of the observation also fits
-its own height, arrival time and width, as far as those vary by more than the noise.
+its own height, arrival time, width and shape, as far as those vary by more than the noise.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,6 +17,7 @@ from ep_service.series import Series
 BINS = 1024
 MOST_STRETCHES = 1024
 STRETCH_SNR = 10.0  # shorter stretches would start to take neighbours' power
+WINDOW_COUNTS = (256, 32)  # across the turn, for changes of shape
 KNOTS = 2**15
 SAMPLES_AT_ONCE = 2**18
 
@@ -38,11 +39,14 @@ def _model(sums: Floats, weights: Floats) -> tuple[Floats, float, float]:
     left, weights = np.add.reduceat(sums - weights * pulses, starts), np.add.reduceat(weights, starts)
     derivatives = [np.fft.irfft(spectrum * (1j * np.arange(len(spectrum))) ** k) for k in range(3)]
     fitted = 2.0 * kept
-    for pattern in np.linalg.qr(np.transpose(derivatives))[0].T:
-        projection, variance = left @ pattern, weights @ pattern**2 + 1e-3 * total / BINS / groups
-        excess = max(0.0, 1 - 1.5 / max(np.mean(projection**2 / variance), 1e-9))
-        pulses += np.outer(excess * projection / variance, pattern)[group]
-        fitted += excess * groups
+    windows = [np.repeat(np.eye(count), BINS // count, axis=0) for count in WINDOW_COUNTS]
+    for patterns in (np.linalg.qr(np.transpose(derivatives))[0], *windows):
+        # Each set is orthogonal. A pattern is taken away as far as it varies by more than the noise.
+        projection, variance = left @ patterns, weights @ patterns**2 + 1e-3 * total / BINS / groups
+        scatter = np.mean(projection**2 / variance, axis=0)
+        excess = np.where(scatter > 1 + 5 / np.sqrt(groups), 1 - 1 / np.maximum(scatter, 1), 0)
+        change = excess * projection / variance @ patterns.T
+        pulses, left, fitted = pulses + change[group], left - weights * change, fitted + excess.sum() * groups
     return pulses, snr, fitted
 
 

@@ -19,7 +19,10 @@ SURVIVOR = np.dtype(
 )
 # Counts at one stage of one region, summed over seeds and passes. Overloads are seeds cut to the cap.
 STAGE_COUNT = np.dtype(
-    [(name, "f8") for name in ("region", "stage", "leaves", "survivors", "expected_survivors", "overloads")]
+    [
+        (name, "f8")
+        for name in ("region", "stage", "seeds", "leaves", "survivors", "expected_survivors", "overloads")
+    ]
 )
 
 
@@ -28,12 +31,17 @@ class Outcome:
     survivors: NDArray[np.void]
     counts: NDArray[np.void]
 
+    @property
+    def overloaded_share(self) -> float:
+        """The largest share of a region's seeds that met the survivor cap at one stage."""
+        return float(np.max(self.counts["overloads"] / np.maximum(self.counts["seeds"], 1), initial=0))
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         survivors = np.concatenate([np.zeros(0, SURVIVOR), *(part.survivors for part in parts)])
         counts = np.concatenate([np.zeros(0, STAGE_COUNT), *(part.counts for part in parts)])
         _, first, index = np.unique(counts[["region", "stage"]], return_index=True, return_inverse=True)
         totals = counts[first]
-        for name in ("leaves", "survivors", "expected_survivors", "overloads"):
+        for name in ("seeds", "leaves", "survivors", "expected_survivors", "overloads"):
             totals[name] = np.bincount(index, counts[name])
         return cls(survivors, totals)

@@ -38,7 +38,7 @@ def _convert(name: str, value: Any, annotation: Any) -> Any:
         str: (str | Real, "text"),
         Path: (str | Path, "a path"),
     }[kind]
-    if not isinstance(value, accepted) or isinstance(value, bool) != (kind is bool):  # type: ignore[arg-type]
+    if not isinstance(value, accepted) or isinstance(value, bool) != (kind is bool):
         raise InputError(f"{name} is {value!r}; give {wanted}.")
     return kind(value)
 

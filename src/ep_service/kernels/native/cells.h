@@ -58,17 +58,21 @@ class Cells {
   void put(int field, Ints values, Mask keep) { store(column(field) + size, pack(values, keep)); }
 
   // Appends the chosen cells. There must be room.
-  void append(const Cell<Floats>& cell, unsigned node, unsigned halvings, Ints parent, Mask keep) {
-    put(kSeed, Ints(cell.seed), keep);
-    for (int k = 0; k < kTerms; ++k) put(kCoefficients + k, Ints(cell.c[k]), keep);
-    store(column(kNode) + size, Ints{} + int32_t(node));
-    store(column(kHalvings) + size, Ints{} + int32_t(halvings));
-    if constexpr (kFields > kParent) put(kParent, parent, keep);
+  EP_INLINE void append(const Cell<Floats>& cell, unsigned node, unsigned halvings, Ints parent, Mask keep) {
+    const auto [to, stride] = end();
+    store(to + kSeed * stride, pack(Ints(cell.seed), keep));
+    for (int k = 0; k < kTerms; ++k) store(to + (kCoefficients + k) * stride, pack(Ints(cell.c[k]), keep));
+    store(to + kNode * stride, Ints{} + int32_t(node));
+    store(to + kHalvings * stride, Ints{} + int32_t(halvings));
+    if constexpr (kFields > kParent) store(to + kParent * stride, pack(parent, keep));
     size += count(keep);
   }
-  template <class Other>
-  void append(const Other& other, size_t at, Mask keep) {
-    for (int field = 0; field < kFields; ++field) put(field, other.get(field, at), keep);
+  template <int kOtherFields>
+  EP_INLINE void append(const Cells<kOtherFields>& other, size_t at, Mask keep) {
+    Ints values[kFields];
+    for (int field = 0; field < kFields; ++field) values[field] = pack(other.get(field, at), keep);
+    const auto [to, stride] = end();
+    for (int field = 0; field < kFields; ++field) store(to + field * stride, values[field]);
     size += count(keep);
   }
 
@@ -83,6 +87,9 @@ class Cells {
   }
 
  private:
+  // Copies, because the compiler must assume that any vector store changes the members.
+  std::pair<int32_t*, size_t> end() const { return {data_.get() + size, stride_}; }
+
   __attribute__((noinline)) void grow(size_t needed) {
     // An odd number of cache lines, so that the columns do not compete for one cache set.
     const size_t stride = ((needed + needed / 2 + 1024) / 16 | 1) * 16;

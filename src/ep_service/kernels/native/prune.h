@@ -51,7 +51,7 @@ class Pruner {
   }
 
  private:
-  static constexpr size_t kBatch = 256, kPrefetch = 16;
+  static constexpr size_t kBatch = 512, kPrefetch = 64;
   using Key = unsigned long long;
 
   struct Seed {
@@ -164,19 +164,26 @@ class Pruner {
     const Sums *parents = parents_.sum(0), level = Sums{} + int16_t(stage_.threshold);
     Sums *out = survivors_.sum(survivors_.size), brightest = brightest_;
     const size_t size = leaves_.size;
+    for (size_t i = 0; i < std::min(size, kPrefetch); ++i) prefetch(folds + fold[i]);
     for (size_t at = 0; at < size; at += kWidth) {
       Mask keep = 0;
-      for (size_t i = at, end = std::min(size, at + kWidth); i < end; ++i) {
-        __builtin_prefetch(folds + fold[i + kPrefetch]);
-        const Sums* from = parents + size_t(parent[i]) * vectors;
-        const int8_t* term = folds + fold[i];
+      const auto add = [&](size_t i) {
+        prefetch(folds + fold[at + i + kPrefetch]);
+        const Sums* from = parents + size_t(parent[at + i]) * vectors;
+        const int8_t* term = folds + fold[at + i];
         // Always written, and overwritten if the leaf fails: a branch here would be a coin toss.
         Sums best = out[0] = add_fold(from[0], term);
         for (int v = 1; v < vectors; ++v) best = larger(best, out[v] = add_fold(from[v], term + v * kSumWidth));
-        const bool passed = any_above(best, level);
+        const size_t passed = any_above(best, level);
         brightest = larger(brightest, best);
         out += passed * vectors;
-        keep |= Mask(passed) << (i - at);
+        keep |= passed << i;
+      };
+      if (at + kWidth <= size) {
+#pragma GCC unroll 16
+        for (size_t i = 0; i < kWidth; ++i) add(i);
+      } else {
+        for (size_t i = 0; at + i < size; ++i) add(i);
       }
       survivors_.append(leaves_, at, keep);
     }

@@ -37,6 +37,8 @@ inline V larger(V a, V b) { return a > b ? a : b; }
 inline Ints truncate(Floats x) { return __builtin_convertvector(x, Ints); }
 inline Mask first(size_t count) { return (1u << (count < kWidth ? count : kWidth)) - 1; }
 inline int count(Mask mask) { return __builtin_popcount(mask); }
+// Into the second-level cache, which can wait for many more lines at once than the first.
+inline void prefetch(const void* line) { __builtin_prefetch(line, 0, 2); }
 
 inline Ints ramp() {
   Ints x{};
