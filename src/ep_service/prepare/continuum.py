@@ -16,7 +16,8 @@ FEWEST_BINS = 12
 MOST_BANDS_ACROSS = 64  # bands stop widening at this fraction of the spectrum
 CLIP = 7.0  # bins above this many times the level belong to lines
 CLIPPED_MEAN = 1 - CLIP / math.expm1(CLIP)  # of an exponential distribution of mean 1
-BREAK_CHI2 = 20.0  # the gain in fit that earns a break
+FIRST_BREAK_CHI2 = 20.0  # the gain in fit that shows the noise not to be white
+BREAK_CHI2 = 6.0  # and the gain that earns each further break
 MOST_BREAKS = 40
 LOG_LEVEL_VARIANCE = 1.25  # times 1 / bins; over 1 because the taper and the clipping cost a little
 
@@ -87,13 +88,14 @@ def _fit_breaks(x: NDArray, y: NDArray, inverse_error: NDArray) -> NDArray[np.fl
     offsets = x[:, None] - x
     hinges = np.hstack([np.minimum(offsets, 0), np.maximum(offsets, 0)]) * inverse_error[:, None]
     residual, direction = y * inverse_error, inverse_error
-    for _ in range(MOST_BREAKS):
+    for n_breaks in range(MOST_BREAKS):
         direction = direction / np.linalg.norm(direction)
         residual = residual - direction * (direction @ residual)
         hinges -= np.outer(direction, direction @ hinges)
         gains = (residual @ hinges) ** 2 / (np.square(hinges).sum(axis=0) + 1e-9)
         # A narrow bump needs several hinges before any of them pays.
-        if gains.max() < BREAK_CHI2 and np.square(residual).max() < 2 * BREAK_CHI2:
+        needed = BREAK_CHI2 if n_breaks else FIRST_BREAK_CHI2
+        if gains.max() < needed and np.square(residual).max() < 2 * needed:
             break
         direction = hinges[:, gains.argmax()]
     return y - residual / inverse_error

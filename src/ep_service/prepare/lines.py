@@ -32,7 +32,9 @@ class Line:
     bins: NDArray[np.intp]
 
 
-def find_lines(power: NDArray[np.float32], continuum: Continuum, bin_hz: float) -> list[Line]:
+def find_lines(
+    power: NDArray[np.float32], continuum: Continuum, bin_hz: float, barycentric: bool
+) -> list[Line]:
     excess = power / continuum.levels(len(power))
     excess[:8] = 0
     loud = np.flatnonzero(excess > math.log(len(power) / FALSE_LINES)).tolist()
@@ -43,7 +45,7 @@ def find_lines(power: NDArray[np.float32], continuum: Continuum, bin_hz: float) 
         ranked = start + np.argsort(excess[start:stop])[::-1][:BINS_TESTED]
         # The data are not tapered when the line is removed, so its skirts fall only as 1 / distance.
         skirt = min(0.4 * math.sqrt(excess[ranked[0]]), 0.02 * start)
-        birdie = Birdie((start + stop - 1) / 2 * bin_hz, (stop - start + 2 * skirt) * bin_hz)
+        birdie = Birdie((start + stop - 1) / 2 * bin_hz, (stop - start + 2 * skirt) * bin_hz, barycentric)
         lines.append(Line(birdie, ranked[0] * bin_hz, ranked[excess[ranked] >= excess[ranked[0]] / 4]))
     return lines
 

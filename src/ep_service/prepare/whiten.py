@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from ep_service.errors import InputError
 from ep_service.prepare.bursts import find_bursts
 from ep_service.prepare.continuum import Continuum, fit_continuum
+from ep_service.prepare.edges import bridge, close_circle, level_ends
 from ep_service.prepare.fourier import Spectrum, transform_length
 from ep_service.prepare.ranges import Ranges, merge_ranges, runs, share_outside
 from ep_service.prepare.variance import BLOCK, Blocks, find_glitches, measure_blocks, steady_variance
 
 TAPER_SHARE = 0.08  # of the series, at each end
-LONGEST_EDGE = 1 << 14  # samples averaged to find the level beside a gap
 BRIGHT_LINE = 50.0  # times the continuum: far beyond anything that noise reaches
 WIDEST_PULSE = 1 << 12
 
@@ -57,7 +57,8 @@ def whiten(
     typical = float(np.median(variance))
     samples *= np.float32(typical**-0.5)
     variance /= typical
-    _bridge(samples, gaps)
+    bridge(samples, gaps)
+    level_ends(samples)
     power = tapered_spectrum(samples, variance, coverage).power()
     continuum = fit_continuum(power)
     lines = [] if continuum.is_flat else _bright_lines(power, continuum, notches)
@@ -112,9 +113,7 @@ def tapered_spectrum(
 
 def apply_filter(buffer: NDArray[np.float32], n_samples: int, gain: NDArray[np.float32]) -> None:
     """Filter a buffer from `allocate` in place. `gain` has a value for each bin below Nyquist."""
-    spare = buffer[n_samples:]
-    edge = min(len(spare), LONGEST_EDGE) // 4
-    spare[:] = np.linspace(buffer[n_samples - edge : n_samples].mean(), buffer[:edge].mean(), len(spare))
+    close_circle(buffer, n_samples)
     spectrum = Spectrum(buffer)
     spectrum.multiply(gain)
     spectrum.invert_into(buffer)
@@ -143,7 +142,7 @@ def _between_pulses(samples: NDArray[np.float32], variance: NDArray, coverage: N
     if len(pulses) < 8 or share.mean() < 0.5:
         return None
     rest = samples.copy()
-    _bridge(rest, pulses)
+    bridge(rest, pulses)
     return fit_continuum(tapered_spectrum(rest, variance, coverage * share).power())
 
 
@@ -160,7 +159,7 @@ def _survey(
         raise InputError(f"{source}: sample {first} is not finite (NaN or infinity); make the series again.")
     if high > low and not 1e-9 < max(high, -low) < 1e9:  # keep squares within single precision
         np.divide(samples, max(high, -low), out=samples, dtype=np.float64, casting="same_kind")
-    _bridge(samples, gaps)
+    bridge(samples, gaps)
     blocks = measure_blocks(samples)
     share = share_outside(gaps, n_samples, BLOCK)
     coverage = share if coverage is None else share * coverage
@@ -178,16 +177,6 @@ def _survey(
 def _spike(blocks: Blocks) -> float:
     """Return the squared height of one sample that would make its block a glitch."""
     return 100 * BLOCK * float(np.median(blocks.variance[blocks.variance > 0]))
-
-
-def _bridge(samples: NDArray[np.float32], gaps: Ranges) -> None:
-    """Draw a line across each gap, since a step at its edge would ring through the filter."""
-    for number, (start, stop) in enumerate(gaps):
-        edge = min(max(BLOCK, (stop - start) // 4), LONGEST_EDGE)
-        next_gap = gaps[number + 1][0] if number + 1 < len(gaps) else len(samples)
-        sides = samples[max(0, start - edge) : start], samples[stop : min(stop + edge, next_gap)]
-        levels = [side.mean() for side in sides if len(side)] or [0]
-        samples[start:stop] = np.linspace(levels[0], levels[-1], stop - start, dtype=np.float32)
 
 
 def _scale_blocks(samples: NDArray[np.float32], factors: NDArray, out: NDArray | None = None) -> None:

@@ -32,6 +32,7 @@ class ZeroDm:
         self.stride = min(2 ** int(np.log2(wanted)), SHORTEST_PIECE)
         self.n_samples = header.n_samples // self.stride
         self.sample_time_s = header.sample_time_s * self.stride
+        self.barycentric = header.barycentric
 
         alive = np.flatnonzero(~cleaning.flagged.all(axis=0))
         bands = np.array_split(alive, min(N_SUBBANDS, len(alive)))
@@ -49,7 +50,7 @@ class ZeroDm:
         """Return the lines, the continuum under them, and the width of a bin in Hz."""
         power = tapered_spectrum(self.total, coverage=coverage).power()
         continuum, bin_hz = fit_continuum(power), 0.5 / (len(power) * self.sample_time_s)
-        return find_lines(power, continuum, bin_hz), continuum, bin_hz
+        return find_lines(power, continuum, bin_hz, self.barycentric), continuum, bin_hz
 
     def blank_bursts(self) -> list[tuple[int, int]]:
         """Find the bursts and zero them."""

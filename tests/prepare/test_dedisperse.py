@@ -1,0 +1,106 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from preparing import at_dm, matched_snr, one_beam, prepared, sample_weights
+
+from ep_service.errors import InputError
+from ep_service.kernels.dedisperse import Terms, normalise, shift_and_sum
+from ep_service.prepare import plan_trials
+from ep_service.prepare.dedisperse import Dedisperser
+from ep_service.settings.data import DataSettings
+from ep_service.simulate import Observation, Pulsar, simulate
+
+
+@given(seed=st.integers(0, 99), length=st.integers(1, 300), out_length=st.integers(1, 400))
+def test_shift_and_sum_against_numpy(seed, length, out_length):
+    rng = np.random.default_rng(seed)
+    source = rng.integers(1, 99, (5, length)).astype(np.float32)
+    terms = Terms(np.array([0, 4, 4, 11]), rng.integers(5, size=11), rng.integers(-150, 150, 11))
+    out = np.ones((3, out_length), np.float32)
+    shift_and_sum(source, terms, out, 7)
+    wide = np.ones((3, 1000))
+    for row, (first, last) in enumerate(pairwise(terms.bounds)):
+        for term in range(first, last):
+            wide[row, 207 + terms.offsets[term] :][:length] += source[terms.rows[term]]
+    assert np.array_equal(out, wide[:, 200 : 200 + out_length])
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.float32])
+@pytest.mark.parametrize("downsampling", [1, 4])
+def test_normalise_against_numpy(dtype, downsampling):
+    rng = np.random.default_rng(0)
+    raw = rng.integers(-100, 100, (100, 37)).astype(dtype)
+    level, slope, gain = rng.random((3, 37), np.float32)
+    common, keep, gain[3] = rng.random(100, np.float32), rng.random(100) < 0.9, 0
+    out = np.zeros((37, 2 + 100 // downsampling), np.float32)
+    tables = {"level": level, "slope": slope, "gain": gain, "common": common, "keep": keep}
+    normalise(raw, **tables, downsampling=downsampling, out=out, at=2)
+    plain = (
+        ((raw - level - np.outer(range(100), slope)) * gain - common[:, None]) * keep[:, None] * (gain != 0)
+    )
+    np.testing.assert_allclose(out[:, 2:], plain.reshape(-1, downsampling, 37).sum(axis=1).T, atol=1e-3)
+
+
+def test_the_kernel_refuses_rows_that_do_not_exist():
+    terms = Terms(np.array([0, 1]), np.array([2]), np.array([0]))
+    with pytest.raises(ValueError, match="no such row"):
+        shift_and_sum(np.ones((2, 8), np.float32), terms, np.zeros((1, 8), np.float32))
+
+
+@pytest.mark.parametrize("band_mhz", [np.linspace(1500, 1200, 256), np.linspace(700, 4000, 100)])
+def test_every_channel_lands_within_two_samples_at_every_dm(band_mhz):
+    dms, n_samples = np.arange(20.0, 60), 8192
+    dedisperser = Dedisperser(band_mhz, dms, 1e-4)
+    for trial in (0, 17, 39):
+        arrivals = 1000 + 4149.378 * dms[trial] * (band_mhz**-2 - band_mhz.max() ** -2) / 1e-4
+        data = (np.arange(n_samples) == np.rint(arrivals)[:, None]).astype(np.float32)
+        sums = np.zeros((len(dms), n_samples), np.float32)
+        for start in range(0, n_samples, 512):  # pieces shorter than the sweep
+            dedisperser.add(data[:, start : start + 512].copy(), start, sums)
+        assert sums[trial, 998:1003].sum() == sums[trial].sum() == len(band_mhz)
+        assert sums[trial, 1000] > 0.4 * len(band_mhz)
+
+
+@pytest.fixture(scope="module")
+def smeared(tmp_path_factory):
+    path, pulsar = tmp_path_factory.mktemp("smeared") / "a.fil", Pulsar(snr=60, f=20.3, duty=0.05, dm=203)
+    simulate(path, pulsar, Observation(log2_samples=18, channels=64))
+    return path, pulsar
+
+
+def test_the_plan_coarsens_with_dm_and_fits_its_memory(smeared):
+    beam, settings = one_beam(smeared[0]), DataSettings(dm_max=1000)
+    batches = plan_trials(beam, settings, 1e-4, memory_bytes=140 << 20)
+    trials = [trial for batch in batches for trial in batch]
+    steps = np.diff([trial.dm for trial in trials])
+    assert trials[0].dm == 0 and 1000 - trials[-1].dm <= steps[-1] and steps[-2] > 20 * steps[0]
+    assert (trials[0].sample_time_s, trials[-1].sample_time_s) == (64e-6, 16 * 64e-6)
+    assert len({trial.length_s for trial in trials}) == 1
+    assert all(sum(4 * trial.n_samples for trial in batch) < 12 << 20 for batch in batches)
+    (fixed,) = plan_trials(beam, DataSettings(dm_min=1, dm_max=2, dm_step=0.5), 1e-4)
+    assert [trial.dm for trial in fixed] == [1, 1.5, 2]
+
+
+def test_a_sweep_longer_than_the_data_is_refused(smeared):
+    with pytest.raises(InputError, match="longer than"):
+        plan_trials(one_beam(smeared[0]), DataSettings(dm_max=1e5), 1e-3)
+
+
+def test_the_planned_trials_recover_the_snr_at_the_right_dm(smeared):
+    path, pulsar = smeared
+    _, series = prepared(path, narrowest_s=pulsar.duty / pulsar.f, dm_min=150, dm_max=250)
+    best = max(series, key=lambda each: matched_snr(each, pulsar))
+    assert best.trial.sample_time_s > 64e-6 and abs(best.trial.dm - pulsar.dm) < 5
+    assert matched_snr(best, pulsar) > 0.93 * pulsar.snr
+
+
+def test_where_the_sweep_runs_off_the_end_the_weights_fall_with_the_variance(tmp_path):
+    simulate(tmp_path / "a.fil", Pulsar(snr=0), Observation(log2_samples=17, channels=32, centre_mhz=400))
+    _, series = at_dm(80, tmp_path / "a.fil", narrowest_s=0, clean=False)
+    variances = [part.var() for part in np.array_split(series.samples, 16)]
+    weights = [part.mean() for part in np.array_split(sample_weights(series), 16)]
+    assert weights[-1] < 0.4 * weights[0]
+    np.testing.assert_allclose(variances, weights, rtol=0.2)
