@@ -1,6 +1,7 @@
 """Timing solutions, as TEMPO, TEMPO2, PINT and the ATNF catalogue write them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -49,6 +50,7 @@ class Ephemeris:
     f0_hz: float
     f1_hz_s: float = 0.0
     f2_hz_s2: float = 0.0
+    f3_hz_s3: float = 0.0
     pepoch_mjd: float | None = None  # absent only when the frequency has no derivatives
     dm: float | None = None
     position: Position | None = None
@@ -58,10 +60,10 @@ class Ephemeris:
 class _Values:
     """A par file's entries, converted to TDB as they are asked for."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, rows: Iterable[tuple[str, list[str]]]) -> None:
         self.path = path
         self.entries: dict[str, tuple[str, str]] = {}
-        for where, (key, *rest) in read_rows(path):
+        for where, (key, *rest) in rows:
             if rest:
                 self.entries.setdefault(ALIASES.get(key.upper(), key.upper()), (rest[0], where))
         # Only TEMPO2 writes EPHVER 5, and it means TCB unless it says otherwise.
@@ -97,7 +99,11 @@ class _Values:
 
 
 def read_par(path: Path) -> Ephemeris:
-    values = _Values(path)
+    return parse_par(path, read_rows(path))
+
+
+def parse_par(path: Path, rows: Iterable[tuple[str, list[str]]]) -> Ephemeris:
+    values = _Values(path, rows)
     if "F0" in values or "P0" not in values:
         f0_hz, f1_hz_s = values.positive("F0", -1), values.number("F1", -2, 0.0)
     else:
@@ -109,6 +115,7 @@ def read_par(path: Path) -> Ephemeris:
         f0_hz=f0_hz,
         f1_hz_s=f1_hz_s,
         f2_hz_s2=f2_hz_s2,
+        f3_hz_s3=values.number("F3", -4, 0.0),
         pepoch_mjd=values.date("PEPOCH") if "PEPOCH" in values or f1_hz_s or f2_hz_s2 else None,
         dm=values.number("DM") if "DM" in values else None,
         position=_position(values),
