@@ -52,8 +52,7 @@ def with_subbands(pieces, n_samples):
     for first in range(0, len(DMS), MOST_TRIALS_PER_BATCH):
         batch = slice(first, first + MOST_TRIALS_PER_BATCH)
         dedisperser = Dedisperser(BAND_MHZ, DMS[batch], SAMPLE_TIME_S)
-        for start, piece in pieces.items():
-            dedisperser.add(piece, start, sums[batch])
+        dedisperser.add(pieces.items(), sums[batch])
     return sums
 
 

@@ -59,7 +59,7 @@ def test_every_channel_lands_within_two_samples_at_every_dm(band_mhz):
         data = (np.arange(n_samples) == np.rint(arrivals)[:, None]).astype(np.float32)
         sums = np.zeros((len(dms), n_samples), np.float32)
         for start in range(0, n_samples, 512):  # pieces shorter than the sweep
-            dedisperser.add(data[:, start : start + 512].copy(), start, sums)
+            dedisperser.add([(start, data[:, start : start + 512].copy())], sums)
         assert sums[trial, 998:1003].sum() == sums[trial].sum() == len(band_mhz)
         assert sums[trial, 1000] > 0.4 * len(band_mhz)
 

@@ -1,10 +1,12 @@
 """The protocol that every device implements."""
 
+from collections.abc import Iterable
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ep_service.kernels.dedisperse import Terms
 from ep_service.kernels.layout import Spectra, Tables
 
 DeviceArray = Any  # stays where the back end put it; only `shape` may be read
@@ -18,6 +20,28 @@ class Backend(Protocol):
     """Frequencies are in cycles per segment. Folds are complex harmonics, [cell, harmonic, segment]."""
 
     name: str
+
+    def dedisperse(
+        self,
+        pieces: Iterable[tuple[int, NDArray[np.float32]]],
+        to_subbands: Terms,
+        to_trials: Terms,
+        out: NDArray[np.float32],
+    ) -> None:
+        """Add [channel, sample] pieces, each given with its first sample, into [trial, sample] sums."""
+
+    def transform(
+        self,
+        series: NDArray[np.float32],
+        gain: NDArray[np.float32],
+        size: int,
+        segments: int,
+        bins: NDArray[np.int64],
+    ) -> NDArray[np.complex64]:
+        """Return these bins of every segment's FFT of `size`, about its midpoint, as [bin, segment].
+
+        A segment is as long as `gain`, which multiplies it. Only this and `dedisperse` round by device.
+        """
 
     def upload(self, spectra: Spectra) -> Spectra:
         """Return the spectra where `interpolate` and `ascend` read them."""

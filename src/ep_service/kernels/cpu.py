@@ -1,14 +1,19 @@
 """The vector CPU back end."""
 
+from collections.abc import Iterable
 from importlib import import_module
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
 
+from ep_service.kernels.dedisperse import Terms, shift_and_sum
 from ep_service.kernels.layout import SUB_PHASES, SURVIVOR, TALLY, Spectra, Tables
 
 CACHE_LINE_BYTES = 64
 FOLDS_AT_ONCE_BYTES = 2**19  # float folds are made and used within the second-level cache
+SEGMENTS_AT_ONCE = 8  # one cache line of the state
+MOST_BYTES_AT_ONCE = 2**25
 
 
 def instruction_sets() -> list[str]:
@@ -33,6 +38,49 @@ class CpuBackend:
         instruction_set = instruction_set or instruction_sets()[0]
         self.name = f"cpu ({instruction_set})"
         self._native = import_module(f"ep_service.kernels._cpu_{instruction_set}")
+
+    def dedisperse(
+        self,
+        pieces: Iterable[tuple[int, NDArray[np.float32]]],
+        to_subbands: Terms,
+        to_trials: Terms,
+        out: NDArray[np.float32],
+    ) -> None:
+        subbands, lead = np.empty((len(to_subbands.bounds) - 1, 0), np.float32), to_subbands.offsets.max()
+        for start, piece in pieces:
+            if subbands.shape[1] != piece.shape[1] + lead:
+                subbands = np.empty((len(subbands), piece.shape[1] + lead), np.float32)
+            subbands.fill(0)
+            shift_and_sum(piece, to_subbands, subbands)
+            shift_and_sum(subbands, to_trials, out, start)
+
+    def transform(
+        self,
+        series: NDArray[np.float32],
+        gain: NDArray[np.float32],
+        size: int,
+        segments: int,
+        bins: NDArray[np.int64],
+    ) -> NDArray[np.complex64]:
+        samples, middle = len(gain), len(gain) // 2
+        # The taps reach past zero and Nyquist, where a real series' spectrum is its own mirror image.
+        mirrored = bins % size > size // 2
+        source = np.where(mirrored, -bins, bins) % size
+
+        values = np.empty((len(bins), segments), np.complex64)
+        at_once = int(np.clip(MOST_BYTES_AT_ONCE // (4 * size), 1, SEGMENTS_AT_ONCE))
+        padded = np.zeros((at_once, size), np.float32)
+        for first in range(0, segments, at_once):
+            rows = padded[: segments - first]
+            for segment, row in enumerate(rows, start=first):
+                piece = series[segment * samples : (segment + 1) * samples]
+                piece = np.pad(piece, (0, samples - len(piece))) if len(piece) < samples else piece
+                # The midpoint goes to index zero, so that phases refer to it.
+                np.multiply(piece[middle:], gain[middle:], out=row[: samples - middle])
+                np.multiply(piece[:middle], gain[:middle], out=row[size - middle :])
+            values[:, first : first + len(rows)] = scipy.fft.rfft(rows).take(source, axis=1).T
+        values[mirrored] = values[mirrored].conj()
+        return values
 
     def upload(self, spectra: Spectra) -> Spectra:
         return spectra

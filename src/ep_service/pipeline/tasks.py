@@ -82,7 +82,8 @@ def prepare(beam: Beam, batch: Sequence[TrialWork], known: Sequence[Ephemeris]) 
     with Meter() as meter:
         cleaning = read_cleaning(store, beam_key(beam.name, "cleaning"))
         # The whole batch is made even so: its trials share sub-bands, and must come out as they first did.
-        made = prepare_batch(beam, [work.trial for work in batch], cleaning, settings)
+        backend = task_backend(settings.device, is_exact=False)
+        made = prepare_batch(beam, [work.trial for work in batch], cleaning, settings, backend)
         for work, is_wanted, series in zip(batch, wanted, made, strict=True):
             if is_wanted:
                 masks = []
@@ -96,7 +97,8 @@ def fold(work: TrialWork, segmentation: Segmentation) -> None:
     if not work.store.has(key := work.keys.folds(segmentation, residual=False)):
         with Meter() as meter:
             ranges = fold_ranges(work.plan.model, work.plan.regions)[segmentation]
-            state = fold_series(read_series(work.store, work.keys.series), segmentation, ranges)
+            backend = task_backend(work.settings.device, is_exact=False)
+            state = fold_series(read_series(work.store, work.keys.series), segmentation, ranges, backend)
             write(work.store, key, fold_record(state), meter, "fold")
 
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ep_service.formats import Beam
 from ep_service.formats.recording import Header, Recording
+from ep_service.kernels.backend import Backend
 from ep_service.prepare.barycentre import Clock, obstacle, resample, resample_weights
 from ep_service.prepare.cleaning import Cleaning
 from ep_service.prepare.dedisperse import dedisperse_beam
@@ -22,13 +23,17 @@ EARTH_DOPPLER = 1.03e-4  # the largest v / c of a telescope
 
 
 def prepare_batch(
-    beam: Beam, batch: Sequence[Trial], cleaning: Cleaning, settings: DataSettings
+    beam: Beam,
+    batch: Sequence[Trial],
+    cleaning: Cleaning,
+    settings: DataSettings,
+    backend: Backend | None = None,
 ) -> Iterator[Series]:
     """Yield the series of one of the batches from `plan_trials`, in its order."""
     if beam.is_filterbank:
         downsampling = round(batch[0].sample_time_s / beam.header.sample_time_s)
         n_samples = beam.header.n_samples // downsampling
-        sums = dedisperse_beam(beam, cleaning, [trial.dm for trial in batch], downsampling)
+        sums = dedisperse_beam(beam, cleaning, [trial.dm for trial in batch], downsampling, backend)
         for trial, (buffer, coverage) in zip(batch, sums, strict=True):
             notches = _notches(cleaning, beam.header, trial)
             weights = whiten(buffer, n_samples, trial.source, coverage=coverage, notches=notches)

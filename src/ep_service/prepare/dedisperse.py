@@ -6,20 +6,22 @@ filterbank is added into the outputs wherever it lands, so pieces need not overl
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.formats import Beam
-from ep_service.kernels.dedisperse import Terms, shift_and_sum
+from ep_service.kernels.backend import Backend
+from ep_service.kernels.cpu import CpuBackend
+from ep_service.kernels.dedisperse import Terms
 from ep_service.prepare.cleaning import Cleaning
 from ep_service.prepare.dispersion import delay_s
 from ep_service.prepare.spectra import clean_pieces, live_channels
 from ep_service.prepare.variance import BLOCK
 from ep_service.prepare.whiten import buffer_length
 
-SUBBAND_SWEEP_SAMPLES = 1.0  # the most that a nominal DM leaves uncorrected across a sub-band
+SUBBAND_SWEEP_SAMPLES = 0.85  # the most that a nominal DM leaves uncorrected across a sub-band
 
 
 class Dedisperser:
@@ -56,19 +58,19 @@ class Dedisperser:
             rows=(np.arange(len(sizes)) * len(shifts) + nominal[:, None]).ravel(),
             offsets=-self.lead - np.rint(remaining).astype(np.int64).ravel(),
         )
-        self._subbands = np.empty((len(shifts) * len(sizes), 0), np.float32)
 
-    def add(self, piece: NDArray[np.float32], start: int, out: NDArray[np.float32]) -> None:
-        """Add a [channel, sample] piece that begins at sample `start` into [trial, sample] sums."""
-        if self._subbands.shape[1] != piece.shape[1] + self.lead:
-            self._subbands = np.empty((len(self._subbands), piece.shape[1] + self.lead), np.float32)
-        self._subbands.fill(0)
-        shift_and_sum(piece, self.to_subbands, self._subbands)
-        shift_and_sum(self._subbands, self.to_trials, out, start)
+    def add(
+        self,
+        pieces: Iterable[tuple[int, NDArray[np.float32]]],
+        out: NDArray[np.float32],
+        backend: Backend | None = None,
+    ) -> None:
+        """Add [channel, sample] pieces, each given with its first sample, into [trial, sample] sums."""
+        (backend or CpuBackend()).dedisperse(pieces, self.to_subbands, self.to_trials, out)
 
 
 def dedisperse_beam(
-    beam: Beam, cleaning: Cleaning, dms: Sequence[float], downsampling: int
+    beam: Beam, cleaning: Cleaning, dms: Sequence[float], downsampling: int, backend: Backend | None = None
 ) -> Iterator[tuple[NDArray[np.float32], NDArray[np.float64]]]:
     """Yield each trial's sum in a buffer for `whiten`, and the share of the channels in each block of it."""
     header = beam.header
@@ -76,8 +78,7 @@ def dedisperse_beam(
     n_samples = header.n_samples // downsampling
     dedisperser = Dedisperser(frequencies_mhz, dms, header.sample_time_s * downsampling)
     sums = np.zeros((len(dms), buffer_length(n_samples)), np.float32)
-    for start, piece in clean_pieces(beam, cleaning, downsampling):
-        dedisperser.add(piece, start, sums)
+    dedisperser.add(clean_pieces(beam, cleaning, downsampling), sums, backend)
     live = live_channels(beam, cleaning, dedisperser.firsts, BLOCK * downsampling) / len(frequencies_mhz)
     for buffer, lags in zip(sums, dedisperser.lags, strict=True):
         yield buffer, _coverage(live, lags, n_samples)
