@@ -16,7 +16,8 @@ struct Complex {
 
 EP_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
 EP_INLINE Complex operator*(Complex a, float b) { return {a.re * b, a.im * b}; }
-EP_INLINE Complex operator*(Complex a, Complex b) { return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+// Written with no subtraction of products: GCC fuses that pattern for AVX-512, whatever -ffp-contract says.
+EP_INLINE Complex operator*(Complex a, Complex b) { return b * a.re + Complex{0.0f - b.im, b.re} * a.im; }
 
 struct Spectra {
   const Complex* values;
