@@ -1,0 +1,1 @@
+"""The CUDA back end: kernels, and their driver through CuPy."""

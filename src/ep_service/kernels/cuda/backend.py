@@ -1,0 +1,166 @@
+"""The CUDA back end."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.kernels.backend import DeviceArray
+from ep_service.kernels.cuda import device
+from ep_service.kernels.cuda.forest import FoldTable, Forest, struct_bytes
+from ep_service.kernels.dedisperse import Terms
+from ep_service.kernels.layout import MERGE, SUB_PHASES, Spectra, Tables
+
+SCRATCH_BYTES, SCRATCH_SHARE = 2**25, 0.1  # for floats on their way elsewhere: the less of the two
+SCORERS = 16  # threads to a cell, as in folds.cu
+WORD_BYTES = 4
+
+
+def _stretches(count: int, bytes_each: int) -> Iterator[range]:
+    at_once = max(1, int(min(SCRATCH_BYTES, SCRATCH_SHARE * device.free_bytes()) // bytes_each))
+    return (range(start, min(count, start + at_once)) for start in range(0, count, at_once))
+
+
+# The kernels' structs, field for field.
+
+
+def _spectra(spectra: Spectra) -> tuple:
+    bins, segments = spectra.values.shape
+    return (
+        *(spectra.values, spectra.shift, spectra.taps),
+        *(np.int64(bins), np.int32(segments), np.int32(len(spectra.shift))),
+        *(
+            np.float64(spectra.bins_per_cycle),
+            np.float32(spectra.cosine_mean),
+            np.float32(spectra.cosine_rms),
+        ),
+    )
+
+
+def _folds(folds: DeviceArray) -> tuple:
+    cells, harmonics, segments = folds.shape
+    return folds, np.int64(cells), np.int32(harmonics), np.int32(segments)
+
+
+def _matrix(values: DeviceArray) -> tuple:
+    return values, *map(np.int64, values.shape)
+
+
+def _terms(terms: Terms) -> tuple:
+    return tuple(device.put(column, np.int64) for column in (terms.bounds, terms.rows, terms.offsets))
+
+
+class CudaBackend:
+    """Implements `Backend` on the current GPU. Calls queue kernels, and wait only to return NumPy arrays."""
+
+    def __init__(self) -> None:
+        self.name = f"cuda ({device.properties()['name'].decode()})"
+        struct_bytes()  # compiles and runs a kernel, so that a GPU that cannot do so is refused now
+
+    def dedisperse(
+        self,
+        pieces: Iterable[tuple[int, NDArray[np.float32]]],
+        to_subbands: Terms,
+        to_trials: Terms,
+        out: NDArray[np.float32],
+    ) -> None:
+        sums, first_terms, second_terms = device.put(out, np.float32), _terms(to_subbands), _terms(to_trials)
+
+        def add(source: DeviceArray, terms: tuple, to: DeviceArray, at: int, first: int, stop: int) -> None:
+            width = max(0, min(stop, to.shape[1]) - (first := max(0, first)))
+            span = map(np.int64, (at, first, width))
+            device.launch(
+                "dedisperse.shift_and_sum", len(to) * width, _matrix(source), terms, *span, _matrix(to)
+            )
+
+        least, most = int(to_trials.offsets.min()), int(to_trials.offsets.max())
+        for start, piece in pieces:
+            length = piece.shape[1] + int(to_subbands.offsets.max())
+            subbands = device.zeros((len(to_subbands.bounds) - 1, length), np.float32)
+            add(device.put(piece, np.float32), first_terms, subbands, 0, 0, length)
+            add(subbands, second_terms, sums, start, start + least, start + most + length)
+        device.get(sums, out)
+
+    def transform(
+        self,
+        series: NDArray[np.float32],
+        gain: NDArray[np.float32],
+        size: int,
+        segments: int,
+        bins: NDArray[np.int64],
+    ) -> NDArray[np.complex64]:
+        values = device.empty((len(bins), segments), np.complex64)
+        samples, taper, wanted = len(gain), device.put(gain, np.float32), device.put(bins, np.int64)
+        # The piece, its padded copy, the transform and cuFFT's work area.
+        for some in _stretches(segments, 4 * size * np.float32().itemsize):
+            piece = device.put(series[some.start * samples : some.stop * samples], np.float32)
+            padded, shape = device.empty((len(some), size), np.float32), (np.int32(size), np.int32(len(some)))
+            source = piece, np.int64(len(piece)), taper, np.int32(samples)
+            device.launch("folds.pad_segments", padded.size, *source, *shape, padded)
+            target = wanted, np.int64(len(bins)), np.int32(some.start), np.int32(segments), values
+            device.launch("folds.take_bins", len(bins) * len(some), device.rfft(padded), *shape, *target)
+        return device.get(values)
+
+    def upload(self, spectra: Spectra) -> Spectra:
+        return replace(
+            spectra,
+            values=device.put(spectra.values, np.complex64),
+            shift=device.put(spectra.shift, np.int64),
+            taps=device.put(spectra.taps, np.float32),
+        )
+
+    def interpolate(self, spectra: Spectra, cycles: NDArray[np.float64]) -> DeviceArray:
+        folds = device.empty((len(cycles), len(spectra.shift), spectra.values.shape[1]), np.complex64)
+        rows = device.put(cycles, np.float64), np.int64(len(cycles))
+        device.launch("folds.interpolate", folds.size, _spectra(spectra), *rows, folds)
+        return folds
+
+    def table(self, spectra: Spectra, cycles: NDArray[np.float64], basis: NDArray[np.float32]) -> FoldTable:
+        shape = spectra.values.shape[1], len(cycles), SUB_PHASES * 4 * basis.shape[-1]
+        return FoldTable(shape, partial(self._make_rows, spectra, cycles, device.put(basis, np.float32)))
+
+    def _make_rows(
+        self, spectra: Spectra, cycles: NDArray[np.float64], basis: DeviceArray, rows: range
+    ) -> DeviceArray:
+        segments, quads = spectra.values.shape[1], basis.shape[-1]
+        table = device.empty(segments * len(rows) * SUB_PHASES * 4 * quads + WORD_BYTES, np.int8)
+        for some in _stretches(len(rows), segments * len(basis) * np.complex64().itemsize):
+            folds = self.interpolate(spectra, cycles[rows.start + some.start : rows.start + some.stop])
+            place = map(np.int32, (quads, some.start, len(rows)))
+            device.launch(
+                "folds.synthesise", len(some) * segments * quads, _folds(folds), basis, *place, table
+            )
+        return table
+
+    def prune(
+        self, tables: Tables, folds: FoldTable, trees: NDArray[np.void]
+    ) -> tuple[NDArray[np.void], NDArray[np.void]]:
+        return Forest(tables, folds, trees).run()
+
+    def merge(self, folds: DeviceArray, merges: NDArray[np.void]) -> DeviceArray:
+        if np.any((merges["cell"] < 0) | (merges["cell"] >= len(folds))):
+            raise ValueError("a merge names a missing cell")
+        merged = device.empty((len(merges), folds.shape[1], folds.shape[2] // 2), np.complex64)
+        cells = device.put(merges, MERGE), np.int64(len(merges))
+        device.launch("folds.merge", len(merges) * merged.shape[2], _folds(folds), *cells, merged)
+        return merged
+
+    def score(self, folds: DeviceArray, basis: NDArray[np.float32]) -> NDArray[np.float32]:
+        peaks = device.empty(len(folds), np.float32)
+        template = device.put(basis, np.float32), np.int32(basis.shape[-1])
+        device.launch("folds.score", len(folds) * SCORERS, _folds(folds), *template, peaks)
+        return device.get(peaks)
+
+    def ascend(
+        self,
+        spectra: Spectra,
+        phase: NDArray[np.float32],
+        cycles: NDArray[np.float64],
+        bend: NDArray[np.float32],
+    ) -> NDArray[np.complex64]:
+        folds = device.empty((*phase.shape, len(spectra.shift)), np.complex64)
+        tracks = device.put(phase, np.float32), device.put(cycles, np.float64), device.put(bend, np.float32)
+        device.launch("folds.ascend", phase.size, _spectra(spectra), *tracks, np.int64(phase.size), folds)
+        return device.get(folds)

@@ -1,0 +1,130 @@
+// Fold states, base folds, the int8 table, the P-FFA and Ascend on a GPU.
+// Folds are complex harmonics, [cell][harmonic][segment]. Sums run in the CPU's order, and round as they do.
+#include "../native/spectra.h"
+#include "warp.cuh"
+
+namespace ep {
+
+struct Folds {
+  const Complex* values;
+  long long cells;
+  int harmonics, segments;
+
+  EP_INLINE const Complex* at(long long cell, int segment) const {
+    return values + cell * harmonics * segments + segment;
+  }
+};
+
+// ---- Either side of cuFFT ----
+
+// Tapers segments and pads them to `size`, with each midpoint at index zero.
+extern "C" __global__ void pad_segments(const float* series, long long length, const float* gain, int samples,
+                                        int size, int segments, float* out) {
+  const long long i = grid_thread(), segment = i / size;
+  if (segment >= segments) return;
+  const int sample = (i % size + samples / 2) % size;
+  const long long at = segment * samples + sample;
+  out[i] = sample < samples && at < length ? series[at] * gain[sample] : 0.0f;
+}
+
+// Copies bins of real transforms into columns of out[bin][stride]. Past zero and Nyquist they are mirrored.
+extern "C" __global__ void take_bins(const Complex* spectra, int size, int segments, const long long* bins,
+                                     long long count, int first_segment, int stride, Complex* out) {
+  const long long index = grid_thread() / segments, segment = grid_thread() % segments;
+  if (index >= count) return;
+  const int bin = (bins[index] % size + size) % size;
+  const bool is_mirrored = bin > size / 2;
+  const Complex z = spectra[segment * (size / 2 + 1) + (is_mirrored ? size - bin : bin)];
+  out[index * stride + first_segment + segment] = {z.re, is_mirrored ? -z.im : z.im};
+}
+
+// ---- Reading a fold state: neighbouring threads take neighbouring segments ----
+
+extern "C" __global__ void interpolate(const Spectra spectra, const double* cycles, long long rows, Complex* out) {
+  const long long i = grid_thread(), wave = i / spectra.segments, row = wave / spectra.harmonics;
+  if (row >= rows) return;
+  out[i] = Stencil(spectra, wave % spectra.harmonics + 1, cycles[row]).read(spectra, i % spectra.segments);
+}
+
+extern "C" __global__ void ascend(const Spectra spectra, const float* phase, const double* cycles,
+                                  const float* bend, long long count, Complex* out) {
+  if (const long long i = grid_thread(); i < count)
+    ascend_segment(spectra, i % spectra.segments, phase[i], cycles[i], bend[i], out + i * spectra.harmonics);
+}
+
+// ---- Filtering ----
+
+constexpr int kQuad = 4;      // lanes to a thread: one word of the table
+constexpr int kScorers = 16;  // threads to a cell
+
+// A quad of one fold's filtered profile, and the quad half a turn on, where the odd harmonics flip.
+// `basis` is [harmonic][2][sub-phase][lanes / 2], which makes lanes / 2 quads of cosines and of sines.
+struct Profile {
+  float near[kQuad], far[kQuad];
+
+  EP_INLINE Profile(const Folds& folds, const Complex* fold, const float4* basis, int quads, int quad) {
+    float odd[kQuad] = {}, even[kQuad] = {};
+    const auto add = [&](int index, float (&sum)[kQuad]) {
+      const Complex z = fold[size_t(index) * folds.segments];
+      const float4 c = basis[2 * index * quads + quad], s = basis[(2 * index + 1) * quads + quad];
+      sum[0] += z.re * c.x + z.im * s.x, sum[1] += z.re * c.y + z.im * s.y;
+      sum[2] += z.re * c.z + z.im * s.z, sum[3] += z.re * c.w + z.im * s.w;
+    };
+    for (int index = 0; index < folds.harmonics; index += 2) {
+      add(index, odd);
+      if (index + 1 < folds.harmonics) add(index + 1, even);
+    }
+    for (int k = 0; k < kQuad; ++k) near[k] = even[k] + odd[k], far[k] = even[k] - odd[k];
+  }
+};
+
+EP_INLINE unsigned as_bytes(const float (&counts)[kQuad]) {
+  unsigned word = 0;
+  for (int k = 0; k < kQuad; ++k)
+    word |= (unsigned(int(nearest_whole(fmaxf(fminf(counts[k], 127.0f), -127.0f)))) & 255) << (8 * k);
+  return word;
+}
+
+// Fills some rows of the table [segment][rows][sub-phase][2 * lanes].
+extern "C" __global__ void synthesise(const Folds folds, const float4* basis, int quads, int first_row, int rows,
+                                      unsigned* table) {
+  const long long fold = grid_thread() / quads, cell = fold / folds.segments;
+  if (cell >= folds.cells) return;
+  const int quad = grid_thread() % quads, segment = fold % folds.segments, half_turn = quads / kSubPhases;
+  const Profile profile(folds, folds.at(cell, segment), basis, quads, quad);
+  unsigned* row = table + (size_t(segment) * rows + first_row + cell) * 4 * quads;
+  unsigned* to = row + quad / half_turn * 4 * half_turn + quad % half_turn;
+  to[0] = to[2 * half_turn] = as_bytes(profile.near);
+  to[half_turn] = to[3 * half_turn] = as_bytes(profile.far);
+}
+
+// ---- The P-FFA ----
+
+// The highest point of each cell's filtered profile. The folds span one segment.
+extern "C" __global__ void score(const Folds folds, const float4* basis, int quads, float* out) {
+  const long long cell = grid_thread() / kScorers;
+  float peak = 0.0f;  // a profile has zero mean, so its peak is never negative
+  for (int quad = lane() % kScorers; cell < folds.cells && quad < quads; quad += kScorers) {
+    const Profile profile(folds, folds.at(cell, 0), basis, quads, quad);
+    for (int k = 0; k < kQuad; ++k) peak = fmaxf(peak, fmaxf(profile.near[k], profile.far[k]));
+  }
+  for (int gap = 1; gap < kScorers; gap *= 2) peak = fmaxf(peak, __shfl_xor_sync(kAllLanes, peak, gap));
+  if (cell < folds.cells && lane() % kScorers == 0) out[cell] = peak;
+}
+
+// One level: neighbouring segments join in pairs.
+extern "C" __global__ void merge(const Folds folds, const Merge* merges, long long cells, Complex* out) {
+  const int pairs = folds.segments / 2, pair = grid_thread() % pairs;
+  const long long cell = grid_thread() / pairs;
+  if (cell >= cells) return;
+  const Merge from = merges[cell];
+  const Complex *early = folds.at(from.cell[0], 2 * pair), *late = folds.at(from.cell[1], 2 * pair + 1);
+  const Complex early_step = rotation(-from.phase[0]), late_step = rotation(-from.phase[1]);
+  Complex early_turn = early_step, late_turn = late_step;
+  for (int index = 0; index < folds.harmonics; ++index, early += folds.segments, late += folds.segments) {
+    out[(cell * folds.harmonics + index) * pairs + pair] = *early * early_turn + *late * late_turn;
+    early_turn = early_turn * early_step, late_turn = late_turn * late_step;
+  }
+}
+
+}  // namespace ep
