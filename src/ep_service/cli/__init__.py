@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 from ep_service import __version__
 from ep_service.errors import InputError, InputWarning
 
-COMMANDS = ("search", "info", "simulate")
+SOME_FAILED = 3  # the exit status of a run that finished without some of its beams
+COMMANDS = ("search", "plan", "completeness", "info", "simulate", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say(error)
         except OSError as error:
             say(
-                f"{error.filename or 'a file'}: {error.strerror or error}; put that right and repeat the command."
+                f"{error.filename or 'a file'}: {error.strerror or error}; put that right and repeat."
             )
         except KeyboardInterrupt:
             say("interrupted; repeat the command to resume.")

@@ -1,6 +1,6 @@
 """Progress and candidates in the terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from math import isnan
 from typing import Self
 
@@ -40,8 +40,12 @@ class Terminal(Observer):
         self._console = Console(stderr=True)
         columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
         self._progress = Progress(
-            *columns, console=self._console, transient=True, disable=not self._console.is_terminal, speed_estimate_period=600
-        )  # fmt: skip
+            *columns,
+            console=self._console,
+            transient=True,
+            disable=not self._console.is_terminal,
+            speed_estimate_period=600,
+        )
         self._task = self._progress.add_task("starting", total=None)
 
     def __enter__(self) -> Self:
@@ -68,12 +72,21 @@ class Terminal(Observer):
         self._progress.advance(self._task, work)
         if not self._console.is_terminal and task.percentage // 10 > tenths and (task.elapsed or 0) > 10:
             self.note(
-                f"{task.description}: {task.percentage:.0f}%, about {task.time_remaining or 0:.0f} s remaining"
+                f"{task.description}: {task.percentage:.0f}%, {task.time_remaining or 0:.0f} s remaining"
             )
 
 
+def print_rows(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table at whatever width it needs: a cut-off number is a wrong one."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in headings:
+        table.add_column(heading, justify="right")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    print_table(table)
+
+
 def print_table(table: Table) -> None:
-    """Print at whatever width the table needs: a cut-off number is a wrong one."""
     Console(width=Console(width=1000).measure(table).maximum).print(table)
 
 
@@ -88,9 +101,5 @@ def print_candidates(columns: Mapping[str, NDArray], rows: int = TOP_ROWS) -> No
     }
     if len(set(columns["beam"])) > 1:
         shown["beam"] = ("beam", "s")
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading, style in shown.values():
-        table.add_column(heading, justify="left" if style == "s" else "right")
-    for row in range(min(rows, len(columns["rank"]))):
-        table.add_row(*(Text(format(columns[name][row], style)) for name, (_, style) in shown.items()))
-    print_table(table)
+    cells = [[format(value, style) for value in columns[name][:rows]] for name, (_, style) in shown.items()]
+    print_rows([heading for heading, _ in shown.values()], zip(*cells, strict=True))

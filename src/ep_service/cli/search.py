@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from ep_service.cli import SOME_FAILED, say
 from ep_service.cli.options import add_settings, read_settings
 
 HELP = "search time series or filterbanks for pulsars"
@@ -17,11 +18,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings = read_settings(args)
 
-    from ep_service.cli.display import Terminal, print_candidates
-    from ep_service.pipeline.run import run_search
+    from ep_service.pipeline.forking import fork_server
 
-    with Terminal() as terminal:
-        results = run_search(args.inputs, args.out, settings, terminal)
+    with fork_server(wanted=not settings.scheduler):
+        from ep_service.cli.display import Terminal, print_candidates
+        from ep_service.pipeline.run import run_search
+
+        with Terminal() as terminal:
+            results = run_search(args.inputs, args.out, settings, terminal)
     print_candidates(results.columns)
     print(f"{len(results.columns['rank'])} candidates are in {args.out / 'candidates.csv'}")
+    if failed := results.run["failed"]:
+        say(f"{len(failed)} of {len(failed) + len(results.run['beams'])} beams failed: {', '.join(failed)}.")
+        return SOME_FAILED
     return 0

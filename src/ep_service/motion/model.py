@@ -32,7 +32,7 @@ class Model(Protocol):
         """Return the model in another unit of time, with delays multiplied by `gain`."""
 
     def doppler(self, t: float) -> float:
-        """Return how far the frequency at time t can lie from the one that defines the band, as a fraction."""
+        """Return the fraction by which the frequency at time t can differ from the one in the band."""
 
     def drift(self, length: float) -> float:
         """Return the largest fractional change of frequency between any two moments of an observation."""

@@ -10,7 +10,7 @@ from ep_service.formats import Beam
 from ep_service.pipeline.events import Observer
 from ep_service.plan.cache import load_calibration, save_calibration
 from ep_service.plan.calibration import Calibration, Request, calibrate
-from ep_service.plan.footprint import WORKER_BYTES, spare_bytes
+from ep_service.plan.footprint import WORKER_BYTES
 from ep_service.plan.planner import BeamPlan, SearchSpace
 from ep_service.plan.regions import choose_band, narrowest_pulse_s
 from ep_service.prepare import describe_frame, plan_trials
@@ -34,14 +34,12 @@ def outline_beam(beam: Beam, settings: Settings) -> Outline:
     if beam.is_filterbank:
         pulse_s = narrowest_pulse_s(settings, choose_band(settings, source, header.length_s, pulse_s))
     batches = plan_trials(beam, settings, pulse_s, memory_bytes=int(settings.memory_bytes - WORKER_BYTES))
-    # A series may have been dedispersed coherently, so its header says nothing sure about its smearing.
-    space = SearchSpace(settings, [t for batch in batches for t in batch], is_smeared=beam.is_filterbank)
+    channels = len(header.frequencies_mhz) if beam.is_filterbank else 0
+    space = SearchSpace(settings, [trial for batch in batches for trial in batch], channels)
     if not any(space.layouts):
         raise InputError(
             f"{source}: smearing has erased the whole band at these DMs; lower --f-min or --dm-min."
         )
-    for layout in filter(None, set(space.layouts)):
-        spare_bytes(settings, space.model, layout, layout[0])
     ranges, start = [], 0
     for batch in batches:
         ranges.append(range(start, start := start + len(batch)))
@@ -77,13 +75,19 @@ def caveats(outline: Outline, plan: BeamPlan) -> list[str]:
     if reach_hz[-1] < space.band_hz[1]:
         first = next(trial for trial, hz in zip(space.trials, reach_hz, strict=True) if hz < space.band_hz[1])
         notes.append(
-            f"smearing cuts the band from DM {first.dm:.4g}, and to {reach_hz[-1]:.4g} Hz at DM {space.trials[-1].dm:.4g}"
+            f"smearing cuts the band from DM {first.dm:.4g}, "
+            f"and to {reach_hz[-1]:.4g} Hz at DM {space.trials[-1].dm:.4g}"
         )
-    reached = plan.completeness(settings.snr)
-    if settings.pass_probability is None and reached < settings.completeness - PROMISE_TOLERANCE:
-        notes.append(
-            f"completeness {settings.completeness:g} at S/N {settings.snr:g} cannot be kept, since noise reaches "
-            f"S/N {space.ceiling_snr:.1f}: this search keeps {reached:.2f} there, and {settings.completeness:g} "
-            f"from S/N {plan.snr_for(settings.completeness):.1f}"
-        )
-    return notes
+    return notes + promise_caveats(plan)
+
+
+def promise_caveats(plan: BeamPlan) -> list[str]:
+    settings = plan.space.settings
+    snr, share, reached = settings.snr, settings.completeness, plan.completeness(settings.snr)
+    if settings.pass_probability or reached >= share - PROMISE_TOLERANCE:
+        return []
+    return [
+        f"completeness {share:g} at S/N {snr:g} cannot be kept, since noise reaches S/N "
+        f"{plan.space.ceiling_snr:.1f}; this search keeps {reached:.2f} there, and {share:g} from S/N "
+        f"{plan.snr_for(share):.1f}"
+    ]

@@ -2,54 +2,112 @@
 
 import shutil
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
-from ep_service.errors import InputError
-from ep_service.formats import find_beams
+from distributed import Client
+
+from ep_service.formats import Beam
 from ep_service.formats.par import read_par
 from ep_service.pipeline.cluster import open_client
 from ep_service.pipeline.directory import claim
 from ep_service.pipeline.events import Observer
+from ep_service.pipeline.faults import Faults, HaltError, halt_if_fatal
 from ep_service.pipeline.gpus import describe_devices, local_gpus
 from ep_service.pipeline.graph import Graph, clean_beams, most_trials
+from ep_service.pipeline.inputs import readable_beams, with_absolute_paths
+from ep_service.pipeline.keys import beam_key
 from ep_service.pipeline.outline import calibrate_all, caveats, outline_beam
 from ep_service.pipeline.results import Results, gather_results
 from ep_service.plan.estimate import Estimate, describe_estimate, estimate
+from ep_service.plan.regions import describe_motion
 from ep_service.settings import Settings
+from ep_service.store import Store
 
 NOTABLE_OVERLOAD = 0.01  # of the seeds; any pulsar crowds the few seeds around it
 
 
-def check_disk(out: Path, cost: Estimate) -> None:
-    if cost.disk_bytes > (free := shutil.disk_usage(out).free):
-        raise InputError(
-            f"{out}: the search needs {cost.disk_bytes / 1e9:.3g} GB of disk, and {free / 1e9:.3g} are free; "
-            "choose another --out, or lower --workers, --memory or --f-max."
+def check_disk(store: Store, cost: Estimate) -> None:
+    if not store.directory or cost.disk_bytes <= (free := shutil.disk_usage(store.directory).free):
+        return
+    held = sum(path.stat().st_size for path in store.directory.rglob("*"))  # by a run that is resuming
+    if (needed := cost.disk_bytes - held) > free:
+        raise HaltError(
+            f"{store.directory}: the search needs {needed / 1e9:.3g} GB of disk, and {free / 1e9:.3g} are "
+            "free; make room, choose another --out or --store, or lower --workers, --memory or --f-max."
         )
 
 
-def run_search(inputs: Sequence[str | Path], out: Path, settings: Settings, observer: Observer) -> Results:
-    """Search the inputs into a directory, or resume the same search there."""
-    beams = find_beams(inputs, settings)
-    outlines = [outline_beam(beam, settings) for beam in beams]
+def _clear_scratch(store: Store, beam: Beam) -> None:
+    for trial in store.keys(beam_key(beam.name, "trials")):
+        store.delete(f"{trial}/scratch")
+
+
+def run_search(
+    inputs: Sequence[str | Path],
+    out: Path,
+    settings: Settings,
+    observer: Observer,
+    client: Client | None = None,
+) -> Results:
+    """Search the inputs into a directory, or resume the same search there.
+
+    A beam that fails is listed under `failed` in run.json; only if all fail is its error raised.
+    """
+    try:
+        return _search(inputs, out, settings, observer, client)
+    except Exception as error:
+        halt_if_fatal(error)
+        raise
+
+
+def _search(
+    inputs: Sequence[str | Path], out: Path, settings: Settings, observer: Observer, client: Client | None
+) -> Results:
+    settings = with_absolute_paths(settings) if settings.scheduler else settings
+    faults, outlines = Faults(observer), []
+    beams = readable_beams(inputs, settings, faults)
+    for beam in beams:
+        with faults.of(beam):
+            outlines.append(outline_beam(beam, settings))
+    faults.report(beams)
     known = [read_par(path) for path in settings.known_files]
     local_gpus(settings)  # refuses --device cuda before anything is written
 
-    with claim(out, beams, settings) as store, open_client(settings) as client:
+    with ExitStack() as stack:
+        store = stack.enter_context(claim(out, beams, settings))
+        client = client or stack.enter_context(open_client(settings))
         observer.note(f"device: {describe_devices(client, settings.device)}")
         calibrations = calibrate_all(client, (outline.space for outline in outlines), observer)
         plans = [outline.space.plan(calibrations) for outline in outlines]
         largest_batch = max(len(batch) for outline in outlines for batch in outline.batches)
         cost = estimate(plans, most_trials(client) - 1 + largest_batch)
+        observer.note(describe_motion(settings, plans[0].space.length_s, plans[0].space.band_hz[1]))
         observer.note(describe_estimate(cost))
-        check_disk(out, cost)
+        if not all(store.has(beam_key(outline.beam.name, "candidates")) for outline in outlines):
+            check_disk(store, cost)
         for outline, plan in zip(outlines, plans, strict=True):
             for caveat in caveats(outline, plan):
                 observer.warn(f"{outline.beam.name}: {caveat}")
 
-        clean_beams(client, store, beams, settings)
-        Graph(client, store, known, observer).run(list(zip(outlines, plans, strict=True)))
-        results = gather_results(store, [beam.name for beam in beams], settings)
+        is_whole = False
+        while not is_whole:  # each round makes again what the last one found damaged
+            clean_beams(client, store, beams, settings, faults)
+            faults.report(beams)
+            planned = [(o, plan) for o, plan in zip(outlines, plans, strict=True) if not faults.stops(o.beam)]
+            Graph(client, store, known, observer, faults).run(planned)
+            for beam in beams:
+                if not faults.stops(beam):
+                    with faults.of(beam):
+                        store.read(beam_key(beam.name, "candidates"))
+            is_whole = not faults.repair(store)
+        for beam in beams:
+            if faults.stops(beam) and not settings.keep_scratch:
+                _clear_scratch(store, beam)
+        faults.report(beams)
+
+        results = gather_results(store, [beam.name for beam in beams if not faults.stops(beam)], settings)
+        results.run["failed"] = {name: failure.as_json() for name, failure in faults.failed.items()}
         results.write(out)
     for name, beam in results.run["beams"].items():
         if beam.get("overloaded_share", 0) > NOTABLE_OVERLOAD:

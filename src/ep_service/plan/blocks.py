@@ -12,18 +12,20 @@ from ep_service.motion import Floats, Model
 from ep_service.plan.calibration import Calibration, Request
 from ep_service.plan.duty import LANES
 from ep_service.plan.regions import Region
-from ep_service.plan.rules import LEAST_SURVIVOR_CAP, Levels
+from ep_service.plan.rules import Levels, roomy_cap
 from ep_service.plan.thresholds import noise_load
 
 # Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:
 # a plan must not depend on the machine that made it.
-LEAF_S = {"circular": 8e-9, "polynomial": 5e-9}
+LEAF_S, POLYNOMIAL_LEAF_S = {"freq": 0.0, "circular": 9e-9}, 6e-9
 ROW_S = 60e-9
 JOB_S = 1.5
 # A block's cells are sized for its highest frequency, so a costly block should not be much wider than this.
 WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
-USUAL_TABLE_BYTES = 96e6
+USUAL_TABLE_BYTES, TABLE_SHARE = 96e6, 0.7  # of the spare memory; trees have the rest
 TREE_LEAVES = 4000  # at its widest stage, so that a tree stays in the second-level cache
+FFA_ROW_BYTES = 24  # it keeps only each row's score
+NEAR_SEEDS = 3
 SURVIVOR_BYTES, LEAVES_PER_SURVIVOR = 40, 6
 
 
@@ -45,6 +47,19 @@ class Block:
     table_bytes: float
     table_s: float
     leaf_s: float
+    near_hz: Floats | None = None  # a track's frequency in each segment, to seed only beside it
+
+    @property
+    def near_margin_hz(self) -> float:
+        return NEAR_SEEDS * self.region.duty_class.seed_spacing / self.region.segmentation.length_s
+
+    @property
+    def seeded_hz(self) -> tuple[float, float]:
+        """The range that holds the seeds of every pass."""
+        if self.near_hz is None:
+            return self.low_hz, self.high_hz
+        low_hz, high_hz = self.near_hz.min() - self.near_margin_hz, self.near_hz.max() + self.near_margin_hz
+        return max(self.low_hz, low_hz), min(self.high_hz, high_hz)
 
     @property
     def cost_s(self) -> float:
@@ -56,6 +71,21 @@ def table_rows(model: Model, region: Region, low_hz: float, high_hz: float) -> r
     per_hz = region.segmentation.length_s * region.duty_class.rows_per_cycle
     low, high = region.reach_hz(model, (low_hz, high_hz))
     return range(int(low * per_hz), int(high * per_hz) + 2)
+
+
+def padding_bytes(model: Model, region: Region) -> float:
+    """Return the size of the table for a single seed, which no cut into blocks can go below."""
+    low_hz, high_hz = region.all_seeds_hz(model)
+    rows = max(len(table_rows(model, region, hz, hz)) for hz in np.linspace(low_hz, high_hz, 33))
+    return rows * region.segmentation.count * region.duty_class.row_bytes
+
+
+def check_padding(model: Model, region: Region, memory_bytes: float) -> None:
+    if (padding := padding_bytes(model, region)) > 0.85 * TABLE_SHARE * memory_bytes:
+        raise InputError(
+            f"near {region.high_hz:.0f} Hz the Doppler range alone needs a table of {padding / 1e6:.0f} MB, "
+            "which does not fit; raise --memory or --porb-min, or lower --mc-max or --f-max."
+        )
 
 
 @dataclass(frozen=True)
@@ -74,17 +104,9 @@ class RegionSearch:
     is_scout: bool = False
 
     def blocks(self) -> Iterator[Block]:
-        segmentation = self.region.segmentation
-        low, high = self.region.seeds_hz(self.model.doppler(segmentation.count * segmentation.length_s / 2))
-        whole, padding = self._block(low, high), self._block(high, high).table_bytes
-        if self.region.high_hz == self.region.band_hz[1]:  # tracks turn back at the band's edge
-            padding = min(2 * padding, whole.table_bytes)
-        most_bytes = 0.7 * self.memory_bytes
-        if whole.table_bytes > most_bytes and padding > 0.9 * most_bytes:
-            raise InputError(
-                f"near {high:.0f} Hz the Doppler range alone needs a table of {padding / 1e6:.0f} MB, which "
-                "does not fit; raise --memory or --porb-min, or lower --mc-max or --f-max."
-            )
+        low, high = self.region.all_seeds_hz(self.model)
+        whole, most_bytes = self._block(low, high), TABLE_SHARE * self.memory_bytes
+        padding = padding_bytes(self.model, self.region)
         table_bytes = min(most_bytes, max(USUAL_TABLE_BYTES, 4 * padding))
         count = 1 if whole.table_bytes <= table_bytes else ceil(whole.table_bytes / (table_bytes - padding))
         if self.calibration:
@@ -104,13 +126,13 @@ class RegionSearch:
         leaves, survivors = noise_load(growth, self.survival, duty_class.lanes)
         seeds_per_tree = int(np.clip(TREE_LEAVES / (width * max(1, leaves.max())), 1, 256))
         cell_bytes = LEAVES_PER_SURVIVOR * (SURVIVOR_BYTES + 2 * duty_class.lanes)
-        room = int(0.3 * self.memory_bytes / cell_bytes / seeds_per_tree)
+        room = int((1 - TABLE_SHARE) * self.memory_bytes / cell_bytes / seeds_per_tree)
         if room < 2 * survivors.max():
             raise InputError(
                 f"near {high_hz:.0f} Hz one seed would keep {survivors.max():.2g} survivors, which do not "
                 "fit; raise --snr, --porb-min or --memory, or lower --completeness or --mc-max."
             )
-        cap = self.levels.survivor_cap or min(room, max(LEAST_SURVIVOR_CAP, int(100 * survivors.max())))
+        cap = self.levels.survivor_cap or min(room, roomy_cap(survivors.max()))
         return Block(
             region_index=self.index,
             region=region,
@@ -122,10 +144,10 @@ class RegionSearch:
             passes=self.passes,
             batch=range(self.passes),
             survivors=seeds * survivors,
-            leaves=float(seeds * leaves.sum()),
-            table_bytes=rows * (duty_class.row_bytes if self.calibration else 3 * 8 * duty_class.harmonics),
+            leaves=float(seeds * leaves.sum() if self.calibration else rows),
+            table_bytes=rows * (duty_class.row_bytes if self.calibration else FFA_ROW_BYTES),
             table_s=rows * ROW_S * width * (1 + duty_class.sharpness) / 2,
-            leaf_s=LEAF_S.get(self.model.name, LEAF_S["polynomial"]) * (1 + width) / 2,
+            leaf_s=LEAF_S.get(self.model.name, POLYNOMIAL_LEAF_S) * (1 + width) / 2,
         )
 
 

@@ -1,6 +1,6 @@
 """Turn a promise of completeness into thresholds, by running the real kernel on simulated pulsars."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from math import ceil, log2, sqrt
 from statistics import NormalDist
 from typing import Any, Self
@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import log_ndtr
 
+from ep_service.errors import InputError
 from ep_service.motion import Floats, Model
-from ep_service.plan.duty import REFERENCE_DUTY, DutyClass
+from ep_service.plan.duty import LANES, REFERENCE_DUTY, DutyClass
 from ep_service.plan.mock import MockSky
 from ep_service.plan.regions import Region
-from ep_service.plan.rules import LEAST_SURVIVOR_CAP, Levels, Passes
-from ep_service.plan.thresholds import Stopping, unpruned_growth
+from ep_service.plan.rules import Levels, Passes, roomy_cap
+from ep_service.plan.thresholds import Stopping, noise_load, unpruned_growth
 
 REFERENCE_CLASS = DutyClass(REFERENCE_DUTY)
 REFERENCE_CYCLES = 2.0**16  # any spin will do: only the size of the motion in cycles matters
@@ -23,6 +24,7 @@ SCOUT_PASSES, SCOUT_PASS_PROBABILITY = 4, 0.6
 MOST_EFFORT_ADDED = 6.0  # beyond the first guess; each unit roughly triples the leaves
 # A seed's rows of the table cost as much as this many leaves, so pruning harder would save nothing.
 FREE_LEAVES_PER_SEGMENT = 12
+MOST_SURVIVORS_PER_SEED = 1e6
 
 
 def _round_up(value: Any) -> Any:
@@ -78,6 +80,7 @@ class Request:
 @dataclass(frozen=True)
 class Calibration:
     effort: float
+    least_effort: float  # below which the table, not the leaves, is the cost
     thresholds: Floats
     scout_thresholds: Floats
     growth: Floats  # unpruned leaves of one seed at each stage
@@ -117,15 +120,23 @@ def _fit_outcomes(outcomes: Floats, effort: float, guess: Floats) -> Floats:
     return fit
 
 
-def _seek_effort(request: Request, stopping: Stopping, effort: float, guess: Floats) -> tuple[float, Floats]:
+def _seek_effort(
+    request: Request, stopping: Stopping, least: float, effort: float, guess: Floats
+) -> tuple[float, Floats]:
     """Adjust the effort, a round of trials at a time, until the fitted completeness is the promised one."""
     sky, rng = MockSky(request.geometry(request.passes), seed=0), np.random.default_rng(1)
-    least = stopping.effort_for_leaves(FREE_LEAVES_PER_SEGMENT * request.segments / request.passes)
     most, effort = max(least, effort + MOST_EFFORT_ADDED), max(least, effort)
     quantile, fit = NormalDist().inv_cdf(request.completeness), guess
     outcomes: list[tuple[float, float, bool]] = []
     for finished in range(1, 2 * ROUNDS + 1):
-        levels = Levels(stopping.thresholds(effort), request.harvest, LEAST_SURVIVOR_CAP)
+        thresholds = stopping.thresholds(effort)
+        survivors = noise_load(stopping.growth, stopping.survival(thresholds, 0.0), LANES)[1].max()
+        if survivors > MOST_SURVIVORS_PER_SEED:
+            raise InputError(
+                f"one seed of this search would keep {survivors:.1g} survivors, which is out of reach; "
+                "raise --snr or --porb-min, or lower --completeness, --mc-max or --f-max."
+            )
+        levels = Levels(thresholds, request.harvest, roomy_cap(survivors))
         # Trials sit where the outcome is in doubt, and mostly above it, where the lost pulsars are.
         for z in (np.arange(TRIALS_PER_ROUND) + rng.uniform()) / TRIALS_PER_ROUND:
             snr = fit[0] + fit[1] * (3.8 * z - 1.6)
@@ -134,7 +145,7 @@ def _seek_effort(request: Request, stopping: Stopping, effort: float, guess: Flo
         surplus = request.snr - quantile * sqrt(1 + fit[1] ** 2) - fit[0]
         change = np.clip(surplus / fit[2], max(-2, least - effort), min(2, most - effort))
         effort, fit[0] = effort + change, fit[0] + fit[2] * change
-        is_free = effort <= least + 1e-9 and surplus > 0.5
+        is_free = effort <= least + 1e-9 and surplus > 1.2
         if abs(change) < SETTLED_EFFORT and finished >= (ROUNDS // 4 if is_free else ROUNDS):
             break
     return effort, fit
@@ -150,11 +161,13 @@ def calibrate(request: Request) -> Calibration:
     # The real tree offers a pulsar several cells at once, so it does far better than this model of one.
     effort = stopping.effort_for(request.pass_probability or min(0.7, 1.5 / request.passes))
     fit = np.array([stopping.snr / KERNEL_EFFICIENCY - 0.8, 0.8, -0.42])
+    least = stopping.effort_for_leaves(FREE_LEAVES_PER_SEGMENT * request.segments / request.passes)
     if request.pass_probability is None:
-        effort, fit = _seek_effort(request, stopping, effort, fit)
+        effort, fit = _seek_effort(request, stopping, least, effort, fit)
     thresholds = stopping.thresholds(effort)
     return Calibration(
         float(effort),
+        least,
         thresholds,
         scout_thresholds,
         growth,
@@ -162,4 +175,19 @@ def calibrate(request: Request) -> Calibration:
         stopping.survival(thresholds, 0.0),
         scout.survival(scout_thresholds, 0.0),
         *map(float, fit),
+    )
+
+
+def retarget(request: Request, calibration: Calibration, snr: float, completeness: float) -> Calibration:
+    """Extrapolate to a nearby promise, well enough to estimate its cost."""
+    stopping = request.stopping(calibration.growth)
+    change = (snr - calibration.snr_for(completeness)) / calibration.half_snr_per_effort
+    effort = max(calibration.least_effort, calibration.effort + change)
+    thresholds = stopping.thresholds(effort)
+    return replace(
+        calibration,
+        effort=effort,
+        thresholds=thresholds,
+        survival=stopping.survival(thresholds, 0.0),
+        half_snr=calibration.half_snr + calibration.half_snr_per_effort * (effort - calibration.effort),
     )

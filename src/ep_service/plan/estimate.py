@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 from ep_service.plan.blocks import job_cost_s
 from ep_service.plan.footprint import WORKER_BYTES, fixed_bytes, series_bytes, state_bytes
-from ep_service.plan.planner import BeamPlan, TrialPlan
+from ep_service.plan.planner import BeamPlan, SearchSpace, TrialPlan
 
 # On the reference core of blocks.py, reading and writing included.
 PREPARE_S_PER_SAMPLE = 2e-8
 FOLD_S_PER_SAMPLE, FOLD_S_PER_BYTE = 1.2e-8, 2e-9
+CLEAN_S_PER_VALUE, DEDISPERSE_S_PER_VALUE = 6e-9, 6e-11
 TASK_S, REDUCE_S = 0.02, 0.2
 RECORD_BYTES = 50e3
 
@@ -26,6 +27,12 @@ def step_costs_s(plan: TrialPlan) -> dict[str, float]:
         "prune": sum(map(job_cost_s, (*plan.scout_jobs, *plan.jobs))),
         "reduce": REDUCE_S + FOLD_S_PER_BYTE * sum(states),
     }
+
+
+def _filterbank_cost_s(space: SearchSpace) -> float:
+    """Return the cost of cleaning and dedispersing."""
+    samples = [trial.n_samples for trial in space.trials]
+    return space.channels * (CLEAN_S_PER_VALUE * max(samples) + DEDISPERSE_S_PER_VALUE * sum(samples))
 
 
 @dataclass(frozen=True)
@@ -44,13 +51,11 @@ def estimate(plans: Sequence[BeamPlan], trials_at_once: int) -> Estimate:
     trials = [trial for plan in plans for trial in plan.trials if trial.regions]
     repeats = Counter(map(id, trials))  # trials with one layout share one plan
     blocks = tasks = 0
-    leaves = cpu_s = memory_bytes = scratch_bytes = 0.0
+    leaves = memory_bytes = scratch_bytes = 0.0
+    cpu_s = sum(_filterbank_cost_s(plan.space) for plan in plans)
     for trial in {id(trial): trial for trial in trials}.values():
-        jobs, states, n = (
-            (*trial.scout_jobs, *trial.jobs),
-            state_bytes(trial.model, trial.regions),
-            repeats[id(trial)],
-        )
+        jobs, n = (*trial.scout_jobs, *trial.jobs), repeats[id(trial)]
+        states = state_bytes(trial.model, trial.regions)
         blocks += n * len({(block.region_index, block.low_hz) for block in trial.blocks})
         tasks += n * (len(jobs) + len(states) + 3)
         leaves += n * sum(block.leaves * len(block.batch) for job in jobs for block in job)
@@ -66,13 +71,10 @@ def estimate(plans: Sequence[BeamPlan], trials_at_once: int) -> Estimate:
     )
 
 
-def describe_duration(seconds: float) -> str:
-    return f"{seconds / 3600:.3g} core-hours" + (f" ({seconds:.3g} CPU-s)" if seconds < 1000 else "")
-
-
 def describe_estimate(cost: Estimate) -> str:
+    seconds = f" ({cost.cpu_s:.3g} CPU-s)" if cost.cpu_s < 1000 else ""
     return (
-        f"{cost.dm_trials} DM trials, {cost.blocks} blocks, {cost.tasks} tasks, {cost.leaves:.2g} leaves: about "
-        f"{describe_duration(cost.cpu_s)}, {cost.memory_bytes / 1e9:.2f} GB of memory a worker, "
-        f"{cost.disk_bytes / 1e9:.2g} GB of disk"
+        f"DM trials: {cost.dm_trials}; blocks: {cost.blocks}; tasks: {cost.tasks}; "
+        f"leaves: {cost.leaves:.2g}; core-hours: {cost.cpu_s / 3600:.3g}{seconds}; "
+        f"memory: {cost.memory_bytes / 1e9:.2f} GB a worker; disk: {cost.disk_bytes / 1e9:.2g} GB"
     )

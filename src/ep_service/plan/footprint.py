@@ -41,7 +41,7 @@ def spare_bytes(settings: Settings, model: Model, regions: Sequence[Region], reg
     """Return what is left for one region's tables and trees. Refuse a trial that cannot fit at all."""
     if (needed := fixed_bytes(model, regions)) > settings.memory_bytes:
         raise InputError(
-            f"folding {regions[0].segmentation.n_samples} samples takes {needed / 1e9:.2f} GB in each worker; "
-            f"raise --memory from {settings.memory}."
+            f"folding {regions[0].segmentation.n_samples} samples takes {needed / 1e9:.2f} GB in each "
+            f"worker; raise --memory from {settings.memory}."
         )
     return 0.85 * (settings.memory_bytes - WORKER_BYTES) - 0.3 * state_bytes(model, [region])[0]

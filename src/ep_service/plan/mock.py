@@ -15,6 +15,7 @@ from ep_service.plan.segments import Segmentation, bins_in, taper
 
 SIGNAL_BINS = 12  # either side of the track
 NOISE_BINS = 4096
+FOUND_WITHIN_STEPS = 1.7  # rms distance from which the polish reliably reaches the true track
 SEED_REACH = 2  # seeds either side of the true one
 FENCE_CYCLES = (0.3, 1.8)  # from the true frequency, in cycles per segment
 
@@ -83,7 +84,10 @@ class MockSky:
             survivors = self._backend.prune(tables, table.folds, some)[0]
             if len(survivors):
                 phase = passes.model.track(passes.parameters(some, survivors), self._times).phase
-                if np.std(phase - table.track.phase, axis=1).min() < 3 * passes.duty_class.step:
+                if (
+                    np.std(phase - table.track.phase, axis=1).min()
+                    < FOUND_WITHIN_STEPS * passes.duty_class.step
+                ):
                     return True
         return False
 

@@ -10,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ep_service.motion import Floats, Model
-from ep_service.plan.blocks import Block, Job, RegionSearch, group_into_jobs
+from ep_service.plan.blocks import Block, Job, RegionSearch, check_padding, group_into_jobs
 from ep_service.plan.calibration import SCOUT_PASSES, Calibration, Request
 from ep_service.plan.footprint import spare_bytes
 from ep_service.plan.noise import found_peaks, noise_peaks, snr_with
@@ -26,6 +26,8 @@ FFA_FINAL_BELOW_CEILING = 1.5
 HARVEST_ABOVE_CEILING = 0.75
 FAINTEST_BRIGHT_SNR = 20.0
 SCOUT_ROW_STRIDE = 4
+# A bright track outscores its rivals, so following it takes few survivors: more where cells branch faster.
+SCOUT_HARVEST_CAP = {"accel": 8, "jerk": 16, "snap": 48, "circular": 128}
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,18 @@ class TrialPlan:
 class SearchSpace:
     """What a beam's settings and headers imply. Nothing here takes long, or reads any data."""
 
-    def __init__(self, settings: Settings, trials: Sequence[Trial], *, is_smeared: bool) -> None:
-        self.settings, self.trials = settings, list(trials)
+    def __init__(self, settings: Settings, trials: Sequence[Trial], channels: int = 0) -> None:
+        """`channels` is that of the filterbank which the trials are made from, if they are."""
+        self.settings, self.trials, self.channels = settings, list(trials), channels
         self.length_s = max(trial.length_s for trial in trials)
         finest_s = min(trial.sample_time_s for trial in trials)
         self.band_hz = choose_band(settings, trials[0].source, self.length_s, finest_s)
         self.model = choose_model(settings, self.length_s)
-        self.layouts = [self._layout(trial, trial.smearing_s * is_smeared) for trial in trials]
+        # A series may have been dedispersed coherently, so its header says nothing sure about its smearing.
+        self.layouts = [self._layout(trial, trial.smearing_s if channels else 0.0) for trial in trials]
+        for layout in set(self.layouts):
+            for region in layout:
+                check_padding(self.model, region, spare_bytes(settings, self.model, layout, region))
         self._regions = Counter(region for layout in self.layouts for region in layout)
         self._peaks = {region: n * noise_peaks(self.model, region) for region, n in self._regions.items()}
         self._all_peaks = sum(self._peaks.values(), start=np.full(1, 1e-300))
@@ -116,7 +123,7 @@ class SearchSpace:
             request, gain = self.requests[region]
             harvest, scout_passes = request.harvest, min(SCOUT_PASSES, request.passes)
             scout = (
-                Levels(calibration.scout_thresholds, harvest, cap),
+                Levels(calibration.scout_thresholds, harvest, cap, SCOUT_HARVEST_CAP[self.model.name]),
                 calibration.scout_survival,
                 scout_passes,
             )

@@ -10,7 +10,7 @@ import numpy as np
 from ep_service.errors import InputError
 from ep_service.motion import LIGHT_M_S, Circular, Model, Polynomial, largest_axis_lt_s
 from ep_service.motion.polynomial import NAMES, legendre_rms
-from ep_service.plan.duty import DutyClass
+from ep_service.plan.duty import STEP_CYCLES, DutyClass
 from ep_service.plan.segments import Segmentation
 from ep_service.series import Trial
 from ep_service.settings.space import SpaceSettings
@@ -45,11 +45,14 @@ class Region:
         low_pad, high_pad = self.low_hz == self.band_hz[0], self.high_hz == self.band_hz[1]
         return self.low_hz * (1 - doppler * low_pad), self.high_hz * (1 + doppler * high_pad)
 
+    def all_seeds_hz(self, model: Model) -> tuple[float, float]:
+        return self.seeds_hz(model.doppler(self.segmentation.count * self.segmentation.length_s / 2))
+
     def reach_hz(self, model: Model, seeds_hz: tuple[float, float] | None = None) -> tuple[float, float]:
         """Return the frequencies that the tracks from these seeds, or from all, can visit."""
         length_s = self.segmentation.count * self.segmentation.length_s
         doppler, drift = model.doppler(length_s / 2), model.drift(length_s)
-        low, high = seeds_hz or self.seeds_hz(doppler)
+        low, high = seeds_hz or self.all_seeds_hz(model)
         margin = 3 * self.duty_class.seed_spacing / self.segmentation.length_s
         low = max(low * (1 - drift), self.band_hz[0] * (1 - doppler))
         high = min(high * (1 + drift), self.band_hz[1] * (1 + doppler))
@@ -62,11 +65,18 @@ class Region:
         return self.segmentation.bin_ranges(low, high, harmonics)
 
 
+def shortest_period_s(settings: SpaceSettings, length_s: float) -> float:
+    """Return the shortest orbital period searched, or 0 for a model without motion."""
+    if settings.model == "freq":
+        return 0.0
+    return settings.porb_min_s or length_s / ORBITS_COVERED[settings.model]
+
+
 def choose_model(settings: SpaceSettings, length_s: float) -> Model:
     """Return the model, with its bounds in seconds."""
     if settings.model == "freq":
         return Polynomial(())
-    period_s = settings.porb_min_s or length_s / ORBITS_COVERED[settings.model]
+    period_s = shortest_period_s(settings, length_s)
     axis_s, omega = largest_axis_lt_s(period_s, settings.mc_max_msun, settings.mp_min_msun), 2 * pi / period_s
     model: Model = Circular(axis_s, omega**2)
     if settings.model != "circular":
@@ -79,6 +89,25 @@ def choose_model(settings: SpaceSettings, length_s: float) -> Model:
             f"{length_s:.0f} s; raise --porb-min, or lower --mc-max or the limits on the derivatives."
         )
     return model
+
+
+def describe_motion(settings: SpaceSettings, length_s: float, top_hz: float) -> str:
+    """Say what is searched, and, since a polynomial only approximates an orbit, which orbits it follows."""
+    model, period_s = choose_model(settings, length_s), shortest_period_s(settings, length_s)
+    if not isinstance(model, Polynomial):
+        return f"circular orbits from {period_s:.4g} s, companions to {settings.mc_max_msun:g} solar masses"
+    names = ("|a| < {:.4g} m/s^2", "|j| < {:.4g} m/s^3", "|s| < {:.4g} m/s^4")
+    limits = ", ".join(
+        name.format(bound * LIGHT_M_S) for name, bound in zip(names, model.bounds, strict=False)
+    )
+    # The first term left out must stay under a step. For a given companion it scales as period^(2/3 - order).
+    order = len(model.bounds) + 2
+    axis_s = largest_axis_lt_s(1.0, settings.mc_max_msun, settings.mp_min_msun)
+    error = top_hz * axis_s * (2 * pi) ** order * legendre_rms(order, length_s / 2) / STEP_CYCLES
+    return (
+        f"{limits or 'constant frequency'}; at {top_hz:g} Hz that follows every orbit longer than "
+        f"{max(period_s, error ** (1 / (order - 2 / 3))):.3g} s, and shorter ones with lighter companions"
+    )
 
 
 def choose_band(
@@ -94,7 +123,8 @@ def choose_band(
         )
     if low * length_s < 1:
         raise InputError(
-            f"{source}: {length_s:g} s do not hold one turn at {low:g} Hz; raise --f-min to {1 / length_s:.3g}."
+            f"{source}: {length_s:g} s do not hold one turn at {low:g} Hz; "
+            f"raise --f-min above {1 / length_s:.3g}."
         )
     if low >= high:
         raise InputError(
@@ -130,7 +160,9 @@ def narrowest_pulse_s(settings: SpaceSettings, band_hz: tuple[float, float]) -> 
     )
 
 
-def _count_segments(model: Model, duty_class: DutyClass, low_hz: float, high_hz: float, trial: Trial) -> int:
+def _count_segments(
+    model: Model, duty_class: DutyClass, low_hz: float, high_hz: float, trial: Trial, asked: int | None
+) -> int:
     length_s = trial.length_s
     most = max(2, min(low_hz * length_s, trial.n_samples / 8))  # a segment should hold a whole turn
     usual = FFA_SEGMENTS if model.name == "freq" else USUAL_SEGMENTS
@@ -143,8 +175,10 @@ def _count_segments(model: Model, duty_class: DutyClass, low_hz: float, high_hz:
             f"{trial.source}: following this motion at {high_hz:g} Hz would take {fewest:.0f} segments; "
             "raise --porb-min or --duty-min, or lower --mc-max or --f-max."
         )
+    if asked and not fewest / 2 <= asked <= trial.n_samples / 8:
+        raise InputError(f"--segments {asked} does not suit {high_hz:g} Hz; leave it to the planner.")
     wanted = max(fewest, max(count for count in SEGMENT_COUNTS if count <= min(usual, most)))
-    return min(count for count in SEGMENT_COUNTS if count >= wanted)
+    return asked or min(count for count in SEGMENT_COUNTS if count >= wanted)
 
 
 def lay_out_regions(
@@ -163,7 +197,7 @@ def lay_out_regions(
         octaves = band_hz[1] / 2 ** np.arange(ceil(log2(band_hz[1] / low)), 0, -1)
         edges = [low, *(float(edge) for edge in octaves if 1.1 * low < edge < high / 1.1), high]
         for start, stop in pairwise(edges):
-            count = settings.segments or _count_segments(model, DutyClass(duty), start, stop, trial)
+            count = _count_segments(model, DutyClass(duty), start, stop, trial, settings.segments)
             segmentation = Segmentation(trial.n_samples, trial.sample_time_s, count)
             regions.append(Region(DutyClass(duty), segmentation, start, stop, (low, high)))
     return tuple(regions)

@@ -16,7 +16,6 @@ from ep_service.motion.tiling import legendre_directions, middle_out, orbit_shap
 from ep_service.plan.duty import DutyClass
 
 INT16_LIMIT = 32767
-LEAST_SURVIVOR_CAP = 4096  # per seed, unless memory or the user says otherwise
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,11 @@ class Levels:
     harvest: float
     survivor_cap: int
     harvest_cap: int = 256
+
+
+def roomy_cap(noise_survivors: float) -> int:
+    """Return a cap that noise never meets, given its mean survivors of one seed at the widest stage."""
+    return max(4096, int(100 * noise_survivors))
 
 
 def spread_anchors(weights: Floats, passes: int) -> NDArray[np.int64]:

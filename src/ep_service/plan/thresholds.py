@@ -96,7 +96,7 @@ class Stopping:
             kept = density * np.clip((sums - threshold * sqrt(stage + 1)) / GRID_SIGMA + 0.5, 0, 1)
             dropped += density.sum() - kept.sum()
             density = kept
-            # A bright track climbs off the top of the grid; a noise track's chance is too small to subtract.
+            # A bright track climbs off the top of the grid; a noise track's chance is lost in 1 - x.
             alive.append(max(1 - dropped, 0) if snr else density.sum())
         return np.array(alive)
 

@@ -12,7 +12,8 @@ TIMES = 192
 MOST_HARMONICS = 64
 SAME_SOURCE_OVERLAP = 0.5
 SIDEBAND_CYCLES, SIDEBAND_SHARE = 4.0, 0.04  # over the observation, and of the source's S/N
-TELLING_LEAK_SNR = {True: 0.8, False: 2.5}  # from a significant source, and from one that may be noise
+TELLING_LEAK_SNR = 0.8
+SAME_TRACK_CYCLES = 10.0  # of frequency, over the observation
 
 
 class Kinship:
@@ -23,7 +24,7 @@ class Kinship:
 
     def __init__(self, model: Model, length_s: float, ceiling_snr: float, bright_snr: float) -> None:
         self._model, self._ceiling_snr, self._bright_snr = model, ceiling_snr, bright_snr
-        self._step_s = length_s / TIMES
+        self._length_s, self._step_s = length_s, length_s / TIMES
         self._times_s = (np.arange(TIMES) + 0.5) * self._step_s - length_s / 2
 
     def frequency_ranges(self, candidates: NDArray[np.void]) -> Floats:
@@ -40,7 +41,7 @@ class Kinship:
         low, high = harmonic * own.frequency.min(), harmonic * own.frequency.max()
         # Each harmonic of the source can only meet the nearest one of another candidate.
         nearest = np.rint((low + high) / ranges_hz.sum(axis=1, keepdims=True))
-        slack_hz = 2 / (TIMES * self._step_s)
+        slack_hz = 2 / self._length_s
         meets = (nearest * ranges_hz[:, :1] < high + slack_hz) & (nearest * ranges_hz[:, 1:] > low - slack_hz)
         meets &= (nearest >= 1) & (
             nearest <= np.minimum(MOST_HARMONICS, np.ceil(1.2 / others["duty"]))[:, None]
@@ -63,21 +64,26 @@ class Kinship:
         coherent /= np.sqrt(np.maximum(1, seen.sum() * seen_too.sum(axis=1)))
         return np.bincount(other, power[strong] * coherent, minlength=len(others)).astype(float)
 
-    def explains(self, source: np.void, others: NDArray[np.void], overlap: Floats) -> NDArray[np.bool_]:
+    def explains(self, source: np.void, others: NDArray[np.void], ranges_hz: Floats) -> NDArray[np.bool_]:
         """Whether, without the source's signal, each of the others would be no more than noise."""
+        spin_hz, theirs_hz = source["params"][1], others["params"][:, 1]
+        if source["snr"] < self._ceiling_snr:  # too faint to show anywhere but on its own track
+            is_same = np.abs(theirs_hz - spin_hz) * self._length_s < SAME_TRACK_CYCLES
+            if is_same.any():
+                is_same[is_same] = (
+                    self.overlap(source, others[is_same], ranges_hz[is_same]) > SAME_SOURCE_OVERLAP
+                )
+            return is_same
+
+        overlap = self.overlap(source, others, ranges_hz)
         # Where a subtracted source still stands, at some other DM, it is not bright.
         leak = overlap * (min(source["snr"], self._bright_snr) if source["subtracted"] else source["snr"])
-        telling = leak > TELLING_LEAK_SNR[bool(source["snr"] > self._ceiling_snr + 1)]
-        faded = telling & (others["snr"] - leak < self._ceiling_snr)
+        faded = (leak > TELLING_LEAK_SNR) & (others["snr"] - leak < self._ceiling_snr)
         # A very bright pulsar's flicker leaves faint sidebands just beside each harmonic.
-        spin_hz, theirs_hz = source["params"][1], others["params"][:, 1]
         offset_hz = np.abs(theirs_hz - np.rint(theirs_hz / spin_hz) * spin_hz)
-        beside = (offset_hz * TIMES * self._step_s < SIDEBAND_CYCLES) & (theirs_hz * source["duty"] < spin_hz)
-        return (
-            (overlap > SAME_SOURCE_OVERLAP)
-            | faded
-            | (beside & (others["snr"] < SIDEBAND_SHARE * source["snr"]))
-        )
+        beside = (offset_hz * self._length_s < SIDEBAND_CYCLES) & (theirs_hz * source["duty"] < spin_hz)
+        is_sideband = beside & (others["snr"] < SIDEBAND_SHARE * source["snr"])
+        return (overlap > SAME_SOURCE_OVERLAP) | faded | is_sideband
 
     def _visible(self, candidates: NDArray[np.void] | np.void) -> NDArray[np.bool_]:
         return (candidates["start_s"][..., None] < self._times_s) & (

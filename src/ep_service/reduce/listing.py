@@ -18,11 +18,11 @@ MAINS_HZ, MAINS_TOLERANCE = (50.0, 60.0), 1e-3
 
 
 def _flags(source: np.void, trials: Sequence[Trial], snr_by_dm: Floats) -> str:
-    trial, frequency_hz = trials[int(source["trial"])], source["params"][1]
+    frequency_hz = source["params"][1]
     multiples = [frequency_hz / mains_hz for mains_hz in MAINS_HZ]
     at_zero_dm = len(trials) > 1 and trials[0].dm < 1 and snr_by_dm[0] >= 0.99 * source["snr"]
     flags = {
-        "partial": source["end_s"] - source["start_s"] < 0.999 * trial.length_s,
+        "partial": source["partial"],
         "subtracted": source["subtracted"],
         "unsteady": source["steadiness"] < UNSTEADY,
         "mains": any(abs(m / max(1, round(m)) - 1) < MAINS_TOLERANCE and m < 8.5 for m in multiples),

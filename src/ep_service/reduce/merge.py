@@ -89,7 +89,7 @@ class Merger:
                 leaders[self._survivors["region"][leaders] == index],
             )
             state = self._read(region.segmentation, region.polish_ranges(self._plan.model))
-            polisher = Polisher(self._backend, self._plan.model, region, state)
+            polisher = Polisher(self._backend, self._plan.model, region, state, self._plan.ceiling_snr)
             polished.append(
                 polisher.polish(
                     self._params[some], self._survivors["start_s"][some], self._survivors["end_s"][some]
@@ -105,8 +105,7 @@ class Merger:
         others["params"], others["duty"] = self._params[rest], self._duty[rest]
         for name in ("snr", "start_s", "end_s"):
             others[name] = self._survivors[name][rest]
-        overlap = self.kinship.overlap(source, others, self.kinship.frequency_ranges(others))
-        waiting[rest[self.kinship.explains(source, others, overlap)]] = False
+        waiting[rest[self.kinship.explains(source, others, self.kinship.frequency_ranges(others))]] = False
 
     def _count_passes(self, source: np.void) -> int:
         phase = self._plan.model.track(source["params"][None], self._times_s).phase[0]

@@ -11,14 +11,13 @@ from ep_service.kernels.backend import Backend
 from ep_service.motion import Floats, Model
 from ep_service.plan.duty import gaussian_harmonics
 from ep_service.plan.regions import Region
-from ep_service.reduce.candidates import CANDIDATE
+from ep_service.reduce.candidates import CANDIDATE, merit, part_merit
 from ep_service.search.fold import FoldState
 
 Folds = NDArray[np.complex64]  # [track, segment, harmonic - 1]
 
 MOST_ROUNDS, CLIMB_STEPS, SETTLED_SNR = 10, 5, 0.03
-# A part of the observation is preferred to the whole only if noise could not explain the gain.
-SPAN_PENALTY_SNR2, SPAN_GAIN, SPAN_EDGES, SHORTEST_SPAN = 14.0, 1.05, 64, 1 / 16
+SPAN_EDGES, SHORTEST_SPAN = 64, 1 / 16
 
 
 def _turned(folds: Folds, change: Floats) -> Folds:
@@ -28,7 +27,9 @@ def _turned(folds: Folds, change: Floats) -> Folds:
     return folds * np.cumprod(np.broadcast_to(step, (*step.shape[:-1], folds.shape[-1])), axis=-1)
 
 
-def _best_span(scores: Floats, weights: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _best_span(
+    scores: Floats, weights: Floats, least_snr: float
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Return the first segment and the stop of each track's visible span."""
     edges = np.unique(np.linspace(0, len(weights), SPAN_EDGES + 1).astype(int))
     starts, stops = (edges[side] for side in np.triu_indices(len(edges), 1))
@@ -36,7 +37,7 @@ def _best_span(scores: Floats, weights: Floats) -> tuple[NDArray[np.intp], NDArr
     share = np.maximum(weight[stops] - weight[starts], SHORTEST_SPAN * weight[-1])
     snr = (summed[:, stops] - summed[:, starts]) / np.sqrt(share)
     best, whole = snr.argmax(axis=1), np.maximum(summed[:, -1], 0) / np.sqrt(weight[-1])
-    is_part = snr.max(axis=1) > np.maximum(SPAN_GAIN * whole, np.sqrt(whole**2 + SPAN_PENALTY_SNR2))
+    is_part = (snr.max(axis=1) > least_snr) & (part_merit(snr.max(axis=1)) > whole)
     return np.where(is_part, starts[best], 0), np.where(is_part, stops[best], len(weights))
 
 
@@ -52,7 +53,10 @@ class _Fit:
 class Polisher:
     """Polishes the candidates of one region."""
 
-    def __init__(self, backend: Backend, model: Model, region: Region, state: FoldState) -> None:
+    def __init__(
+        self, backend: Backend, model: Model, region: Region, state: FoldState, ceiling_snr: float
+    ) -> None:
+        self._ceiling_snr = ceiling_snr
         self._backend, self._model, self._state = backend, model, state
         ranges = region.polish_ranges(model)
         self._spectra = backend.upload(state.spectra(ranges))
@@ -75,7 +79,7 @@ class Polisher:
         best, climbing = fit.candidates.copy(), np.arange(len(params))
         for _ in range(MOST_ROUNDS):
             fit = self._fit(self._climb(fit), fit.visible)
-            gain = fit.candidates["snr"] - best["snr"][climbing]
+            gain = merit(fit.candidates) - merit(best[climbing])
             best[climbing[gain > 0]] = fit.candidates[gain > 0]
             going = gain > SETTLED_SNR
             if not going.any():
@@ -100,7 +104,7 @@ class Polisher:
         folds = _turned(folds * templates[each, width][:, None], phase[:, None] / phases)
 
         scores = folds.real.sum(axis=-1, dtype=float)
-        first, stop = _best_span(scores, weights)
+        first, stop = _best_span(scores, weights, self._ceiling_snr)
         visible = (first[:, None] <= np.arange(len(weights))) & (np.arange(len(weights)) < stop[:, None])
         summed, weight = np.cumsum(scores * visible, axis=1), np.cumsum(weights * visible, axis=1)
         total_weight = np.maximum(weight[:, -1:], 1e-9)
@@ -116,6 +120,7 @@ class Polisher:
         edges_s = np.minimum(np.arange(len(weights) + 1) * segmentation.samples, segmentation.n_samples)
         edges_s = (edges_s - segmentation.n_samples / 2) * segmentation.sample_time_s
         candidates["start_s"], candidates["end_s"] = edges_s[first], edges_s[stop]
+        candidates["partial"] = stop - first < len(weights)
         candidates["steadiness"] = np.clip(1 - np.ptp(lead, axis=1), 0, 1)
         return _Fit(candidates, folds, visible)
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.motion import Floats
+from ep_service.reduce.candidates import merit
 from ep_service.reduce.kinship import Kinship
 
 MOST_SIFTED = 20_000
@@ -14,14 +15,13 @@ def sift(
     candidates: NDArray[np.void], kinship: Kinship, limit: int, trials: int = 1
 ) -> tuple[NDArray[np.void], Floats]:
     """Return the sources, best first, and the S/N of each at every DM trial where it was found."""
-    left = candidates[np.argsort(-candidates["snr"], kind="stable")[:MOST_SIFTED]]
+    left = candidates[np.argsort(-merit(candidates), kind="stable")[:MOST_SIFTED]]
     ranges_hz = kinship.frequency_ranges(left)
     sources, curves = np.zeros(limit, candidates.dtype), np.full((limit, trials), np.nan)
     count = 0
     while len(left) and count < limit:
         source = left[0]
-        is_kin = kinship.explains(source, left, kinship.overlap(source, left, ranges_hz))
-        is_kin[0] = True
+        is_kin = np.append(True, kinship.explains(source, left[1:], ranges_hz[1:]))
         kin = left[is_kin]
         ratio = kin["params"][:, 1] / source["params"][1]
         itself = np.abs(ratio - 1) < SAME_FREQUENCY
@@ -31,4 +31,5 @@ def sift(
         )
         np.fmax.at(curves[count], kin["trial"][itself].astype(int) % trials, kin["snr"][itself])
         left, ranges_hz, count = left[~is_kin], ranges_hz[~is_kin], count + 1
-    return sources[:count], curves[:count]
+    order = np.argsort(-sources["snr"][:count], kind="stable")
+    return sources[order], curves[order]

@@ -41,7 +41,8 @@ def ffa_block(backend: Backend, model: Model, block: Block, state: FoldState) ->
     spectra = backend.upload(state.spectra(ranges))
     basis = duty_class.basis(len(ranges), 1 / sqrt(state.weights.sum()))
     per_cycle = duty_class.rows_per_cycle
-    rows = range(floor(block.low_hz * length_s * per_cycle), ceil(block.high_hz * length_s * per_cycle) + 1)
+    low_hz, high_hz = block.seeded_hz
+    rows = range(floor(low_hz * length_s * per_cycle), ceil(high_hz * length_s * per_cycle) + 1)
     at_once = max(1024, LEVEL_BYTES // (8 * len(ranges)))
     stretches = (rows[start : start + at_once] for start in range(0, len(rows), at_once))
     snr = np.concatenate(

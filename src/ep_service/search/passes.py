@@ -17,7 +17,7 @@ MOST_SURVIVORS = 4000  # of one block; the reducer polishes far fewer
 def block_ranges(model: Model, block: Block) -> list[BinRange]:
     """Return the bins of the fold state that a block reads."""
     segmentation = block.region.segmentation
-    low_hz, high_hz = block.region.reach_hz(model, (block.low_hz, block.high_hz))
+    low_hz, high_hz = block.region.reach_hz(model, block.seeded_hz)
     harmonics = segmentation.harmonics_under_nyquist(block.high_hz, block.region.duty_class.harmonics)
     return segmentation.bin_ranges(low_hz, high_hz, harmonics)
 
@@ -32,7 +32,7 @@ def _unsaturated_gain(state: FoldState, ranges: list[BinRange], duty: float) -> 
 
 def prune_block(backend: Backend, model: Model, block: Block, state: FoldState) -> Outcome:
     region, duty_class, segment_s = block.region, block.region.duty_class, state.segmentation.length_s
-    ranges, rows = block_ranges(model, block), table_rows(model, region, block.low_hz, block.high_hz)
+    ranges, rows = block_ranges(model, block), table_rows(model, region, *block.seeded_hz)
     gain = _unsaturated_gain(state, ranges, duty_class.duty) if block.is_scout else COUNTS_PER_SIGMA
     folds = backend.table(
         backend.upload(state.spectra(ranges)),
@@ -45,6 +45,9 @@ def prune_block(backend: Backend, model: Model, block: Block, state: FoldState) 
     passes = Passes(model.scaled(segment_s), duty_class, block.high_hz * segment_s, state.weights, anchors)
     # The band's outer edges are padded by just the Doppler shift that each anchor can see.
     seeds_hz = np.clip([region.seeds_hz(model.doppler(t)) for t in anchors_s], block.low_hz, block.high_hz)
+    if block.near_hz is not None:
+        near_hz = block.near_hz[anchors, None]
+        seeds_hz = np.clip(seeds_hz, near_hz - block.near_margin_hz, near_hz + block.near_margin_hz)
     first, stop = np.ceil(seeds_hz.T * segment_s / duty_class.seed_spacing - 0.5).astype(int)
     stop += (block.high_hz >= region.band_hz[1]) & (stop > first)
     trees = passes.trees(first, stop, block.seeds_per_tree, rows.start)

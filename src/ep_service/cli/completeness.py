@@ -1,0 +1,52 @@
+"""ep-service completeness"""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+from ep_service.cli.options import add_settings, read_settings
+from ep_service.errors import InputError
+from ep_service.settings import SECTIONS
+from ep_service.settings.injection import InjectionSettings
+
+HELP = "inject pulsars into your own data, and report the share that a search recovers"
+OUTPUTS = ("injections.csv", "completeness.csv", "completeness.svg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="the files of one beam")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
+    add_settings(parser, {"what to inject": InjectionSettings, **SECTIONS})
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = read_settings(args)
+    wanted = InjectionSettings(
+        **{f.name: getattr(args, f.name) for f in fields(InjectionSettings) if f.name in args}
+    )
+    if taken := [name for name in OUTPUTS if (args.out / name).exists()]:
+        raise InputError(f"{args.out}: already holds {taken[0]}; choose another --out.")
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    from ep_service.cli.display import Terminal, print_rows
+    from ep_service.pipeline.completeness import measure_completeness
+    from ep_service.report.completeness import QUANTITIES, bin_shares, draw_shares
+    from ep_service.report.table import as_csv
+
+    with Terminal() as terminal:
+        injections = measure_completeness(args.inputs, args.out, settings, wanted, terminal)
+    shares = bin_shares(injections.columns, settings.snr)
+    texts = as_csv(injections.columns), as_csv(shares), draw_shares(shares, injections.promised, settings.snr)
+    for name, text in zip(OUTPUTS, texts, strict=True):
+        (args.out / name).write_text(text, encoding="utf-8", newline="")
+
+    print_rows(
+        ("against", "from", "to", "injected", "recovered", "share"),
+        [
+            (QUANTITIES[name], f"{low:.5g}", f"{high:.5g}", str(injected), str(recovered), f"{share:.2f}")
+            for name, low, high, injected, recovered, share, *_ in zip(*shares.values(), strict=True)
+        ],
+    )
+    print(f"At DM {injections.dm:g}. Spin and period count the pulsars of S/N {settings.snr:g} or more.")
+    print(f"The chart is {args.out / OUTPUTS[-1]}")
+    return 0

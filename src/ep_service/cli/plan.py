@@ -1,0 +1,76 @@
+"""ep-service plan"""
+
+import argparse
+from collections import defaultdict
+from math import inf
+from typing import TYPE_CHECKING
+
+from ep_service.cli import say
+from ep_service.cli.options import add_settings, read_settings
+from ep_service.errors import InputError
+
+if TYPE_CHECKING:
+    from ep_service.plan.planner import TrialPlan
+
+HELP = "estimate what a search would cost, without running it"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="*", metavar="INPUT", help="data files, directories or globs")
+    parser.add_argument("--length", type=float, metavar="SECONDS", help="of a series, in place of INPUT")
+    parser.add_argument(
+        "--tsamp", type=float, default=64e-6, metavar="SECONDS", help="its sample time (default: 64e-6)"
+    )
+    parser.add_argument(
+        "--out", help=argparse.SUPPRESS
+    )  # so that a search command needs only its verb changed
+    add_settings(parser)
+
+
+def _region_rows(plan: "TrialPlan") -> list[tuple[str, ...]]:
+    blocks = defaultdict(list)
+    for block in plan.blocks:
+        blocks[block.region].append(block)
+    return [
+        (
+            f"{region.duty_class.duty:.3g}",
+            f"{region.low_hz:.6g}",
+            f"{region.high_hz:.6g}",
+            str(region.segmentation.count),
+            str(len({block.low_hz for block in parts})),
+            f"{sum(block.leaves * len(block.batch) for block in parts):.2g}",
+            f"{sum(block.cost_s for block in parts):.3g}",
+        )
+        for region, parts in blocks.items()
+    ]
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = read_settings(args)
+    if bool(args.inputs) == (args.length is not None):
+        raise InputError("plan needs the size of the data; give either INPUT or --length SECONDS.")
+
+    from ep_service.cli.display import Terminal, print_rows
+    from ep_service.pipeline.preview import imagined_trial, preview
+    from ep_service.plan.estimate import describe_estimate
+    from ep_service.plan.regions import describe_motion
+
+    with Terminal() as terminal:
+        seen = preview(args.inputs or imagined_trial(args.length, args.tsamp), settings, terminal)
+    first = seen.plans[0]
+    print(describe_motion(settings, first.space.length_s, first.space.band_hz[1]))
+    print(f"Noise reaches S/N {first.space.ceiling_snr:.1f}. The regions of the first DM trial:")
+    headings = ("duty", "from (Hz)", "to (Hz)", "segments", "blocks", "leaves", "CPU-s")
+    print_rows(headings, _region_rows(next(trial for trial in first.trials if trial.regions)))
+    print(describe_estimate(seen.cost))
+    if seen.nearby_cpu_s:
+        print("\nCore-hours of nearby choices, extrapolated from this one; a dash is out of reach:")
+        snrs, shares = (sorted(set(values)) for values in zip(*seen.nearby_cpu_s, strict=True))
+        cells = {choice: f"{s / 3600:.2g}" if s < inf else "-" for choice, s in seen.nearby_cpu_s.items()}
+        print_rows(
+            ("--snr", *(f"completeness {share:g}" for share in shares)),
+            [(f"{snr:g}", *(cells[snr, share] for share in shares)) for snr in snrs],
+        )
+    for caveat in seen.caveats:
+        say(f"warning: {caveat}")
+    return 0

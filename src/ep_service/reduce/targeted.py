@@ -1,0 +1,40 @@
+"""Search for one known track: the real plan, kernel and reducer, but only the seeds beside it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ep_service.kernels.backend import Backend
+from ep_service.motion import Floats
+from ep_service.plan.blocks import Block
+from ep_service.plan.planner import TrialPlan
+from ep_service.reduce.bright import SeriesFolds
+from ep_service.reduce.merge import Merger
+from ep_service.search.job import search_blocks
+from ep_service.series import Series
+
+POLISHED = 8
+COMPARED_TIMES = 256
+
+
+def _narrowed(block: Block, phase_at: Callable[[Floats], Floats]) -> Block | None:
+    segmentation = block.region.segmentation
+    times_s, step_s = segmentation.times_s, segmentation.length_s
+    near = replace(block, near_hz=(phase_at(times_s + step_s / 2) - phase_at(times_s - step_s / 2)) / step_s)
+    low_hz, high_hz = near.seeded_hz
+    return near if low_hz < high_hz else None
+
+
+def recovered_snr(
+    backend: Backend, plan: TrialPlan, series: Series, phase_at: Callable[[Floats], Floats], within: float
+) -> float:
+    """Return the S/N of the best candidate within so many cycles rms of the track, or NaN."""
+    blocks = [near for block in plan.blocks if (near := _narrowed(block, phase_at))]
+    blocks.sort(key=lambda block: block.region.segmentation.count)
+    read = SeriesFolds(series, plan)
+    survivors = search_blocks(backend, plan.model, blocks, read).survivors
+    found = Merger(backend, plan, read, survivors).candidates(POLISHED)
+    times_s = np.linspace(-0.5, 0.5, COMPARED_TIMES) * series.trial.length_s
+    distance = np.std(plan.model.track(found["params"], times_s).phase - phase_at(times_s), axis=1)
+    return float(np.fmax.reduce(found["snr"][distance < within], initial=np.nan))

@@ -1,0 +1,36 @@
+"""Settings for the pulsars that `ep-service completeness` injects."""
+
+from dataclasses import dataclass
+from math import inf
+
+from ep_service.errors import InputError
+from ep_service.settings.option import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class InjectionSettings:
+    injections: int = option(200, "--injections", "pulsars to inject, one at a time", metavar="N")
+    snr_min: float | None = option(
+        None, "--inject-snr-min", "faintest of them (default: --snr less 3)", metavar="S/N"
+    )
+    snr_max: float | None = option(
+        None, "--inject-snr-max", "brightest of them (default: --snr plus 4)", metavar="S/N"
+    )
+    porb_max_s: float | None = option(
+        None, "--inject-porb-max", "longest orbit (default: ten times --porb-min)", metavar="SECONDS"
+    )
+    duty: float = option(0.1, "--inject-duty", "their FWHM", metavar="FRACTION")
+    dm: float | None = option(
+        None, "--inject-dm", "inject into the DM trial nearest this (default: the middle one)", metavar="DM"
+    )
+    seed: int = option(0, "--seed", "of the random draws", metavar="N")
+
+    def __post_init__(self) -> None:
+        if self.injections < 1 or self.seed < 0:
+            raise InputError("--injections must be 1 or more, and --seed 0 or more; correct them.")
+        if not 0.001 <= self.duty <= 0.5:
+            raise InputError(f"--inject-duty is {self.duty:g}; give a width from 0.001 to 0.5.")
+        limits = {"snr-min": self.snr_min, "snr-max": self.snr_max, "porb-max": self.porb_max_s}
+        for name, value in limits.items():
+            if value is not None and not 0 < value < inf:
+                raise InputError(f"--inject-{name} is {value:g}; give a finite value above 0.")
