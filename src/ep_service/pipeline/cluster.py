@@ -1,24 +1,29 @@
 """A Dask client: on local processes, or on the user's scheduler."""
 
 import logging
+import os
+import signal
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import dask
+import distributed.utils
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from ep_service.errors import InputError
+from ep_service.pipeline.forking import WORKER_ENVIRONMENT, fork_server
 from ep_service.pipeline.gpus import add_gpu_workers, local_gpus
 from ep_service.settings.machine import MachineSettings
 
 CONNECT_TIMEOUT_S = 15
 LOCAL_CONFIG = {
-    # Dask's default returns memory to the system at once, and every large array then faults in afresh.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
+    "distributed.worker.multiprocessing-method": "forkserver",
+    "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -37,6 +42,31 @@ def _main_module_hidden() -> Iterator[None]:
         vars(main).update(hidden)
 
 
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask silences only its own handler, and Prefect adds another."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextmanager
+def _killed_on_error(cluster: LocalCluster) -> Iterator[None]:
+    """Dask would wait for running tasks, but a half-written record does no harm."""
+    try:
+        yield
+    except BaseException:
+        for nanny in list(cluster.workers.values()):
+            nanny.close_gracefully()
+            with suppress(ProcessLookupError, TypeError):  # it may be between two processes
+                os.kill(nanny.pid, signal.SIGKILL)
+        raise
+
+
 def local_workers(settings: MachineSettings) -> int:
     return settings.workers or max(1, min(CPU_COUNT, MEMORY_LIMIT // settings.memory_bytes))
 
@@ -44,6 +74,7 @@ def local_workers(settings: MachineSettings) -> int:
 @contextmanager
 def open_client(settings: MachineSettings) -> Iterator[Client]:
     with ExitStack() as stack:
+        stack.enter_context(_quiet())
         if settings.scheduler:
             try:
                 client = Client(settings.scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
@@ -53,6 +84,8 @@ def open_client(settings: MachineSettings) -> Iterator[Client]:
         else:
             stack.enter_context(dask.config.set(LOCAL_CONFIG))
             stack.enter_context(_main_module_hidden())
+            stack.enter_context(fork_server())
+            distributed.utils._forkserver_preload_set = True  # or Dask imports pandas, only to list it
             gpus = local_gpus(settings)
             cluster = LocalCluster(
                 n_workers=max(0, local_workers(settings) - len(gpus)),
@@ -64,4 +97,5 @@ def open_client(settings: MachineSettings) -> Iterator[Client]:
                 silence_logs=logging.CRITICAL,
             )
             client = Client(add_gpu_workers(stack.enter_context(cluster), gpus), set_as_default=False)
+            stack.enter_context(_killed_on_error(cluster))
         yield stack.enter_context(client)

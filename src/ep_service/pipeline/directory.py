@@ -3,8 +3,12 @@
 import fcntl
 import hashlib
 import json
+import re
+import secrets
+import shutil
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -18,6 +22,10 @@ from ep_service.store import Store
 STORE_NAME = "store.zarr"
 OUTPUT_NAMES = ("candidates.csv", "run.json")
 PIECE_BYTES, MOST_PIECES = 2**20, 128
+
+
+class BusyError(InputError):
+    """Another run holds the directory."""
 
 
 def fingerprint(path: Path) -> str:
@@ -53,13 +61,28 @@ def settings_identity(settings: Settings) -> dict[str, Any]:
     }
 
 
-def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+def changed_setting(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """Describe the first difference between two results of `settings_identity`."""
     for field in fields(Settings):
         # A setting that a later release added had its default when the store was made.
-        was = stored.get("settings", {}).get(field.name, json.loads(json.dumps(field.default)))
-        if field.name in wanted["settings"] and was != wanted["settings"][field.name]:
+        was = stored.get(field.name, json.loads(json.dumps(field.default)))
+        if field.name in wanted and was != wanted[field.name]:
             return f"{field.metadata['option'].flag} was {'not given' if was in (None, []) else was}"
-    return None if stored.get("beams") == wanted["beams"] else "of other input files"
+    return None
+
+
+def _changed_beams(stored: dict[str, Any], wanted: dict[str, Any]) -> set[str]:
+    was, now = stored.get("beams", {}), wanted["beams"]
+    return {name for name in was.keys() | now.keys() if was.get(name) != now.get(name)}
+
+
+def _failed_beams(out: Path, beams: Sequence[Beam]) -> set[str]:
+    """Return the beams that failed last time, whose files the user may since have mended or left out."""
+    with suppress(OSError, ValueError, KeyError):
+        failed = json.loads((out / "run.json").read_text())["failed"]
+        paths = {Path(path) for failure in failed.values() for path in failure["inputs"]}
+        return {*failed, *(beam.name for beam in beams if paths & {path.resolve() for path in beam.paths})}
+    return set()
 
 
 def _holds_results(out: Path, store: Store) -> bool:
@@ -68,28 +91,81 @@ def _holds_results(out: Path, store: Store) -> bool:
 
 
 @contextmanager
-def claim(out: Path, beams: Sequence[Beam], settings: Settings) -> Iterator[Store]:
-    """Lock the directory, and yield its store: a new one, or that of this same search to resume."""
-    identity = {"settings": settings_identity(settings), "beams": {b.name: beam_identity(b) for b in beams}}
+def locked(out: Path) -> Iterator[None]:
+    """Keep other runs out of a directory. The lock ends with the process, however that ends."""
     try:
         out.mkdir(parents=True, exist_ok=True)
         lock = (out / ".lock").open("a")
     except OSError as error:
         raise InputError(f"{out}: cannot be written ({error.strerror}); choose another --out.") from None
     with lock:
+        for _ in range(3):  # `status` holds it for an instant
+            with suppress(BlockingIOError):
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            time.sleep(0.05)
+        else:
+            raise BusyError(f"{out}: another run is using it; wait, or choose another --out.")
+        yield
+
+
+def is_locked(out: Path) -> bool:
+    with suppress(FileNotFoundError), (out / ".lock").open() as lock:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(f"{out}: another run is using it; wait, or choose another --out.") from None
-        store = Store(str(out.resolve() / STORE_NAME))
+            return True
+    return False
+
+
+def _open_store(out: Path, settings: Settings, identity: dict[str, Any]) -> Store:
+    """A store kept elsewhere gets an address that only this directory knows, so its lock guards both."""
+    link = out.resolve() / STORE_NAME
+    if settings.store and not link.exists() and not any((out / name).exists() for name in OUTPUT_NAMES):
+        place = (
+            settings.store if "://" in settings.store else str(Path(settings.store).expanduser().resolve())
+        )
+        label = re.sub(r"[^\w.+-]+", "_", "-".join(link.parts[-3:-1]), flags=re.ASCII)[-100:]
+        store = Store(f"{place.rstrip('/')}/{label}-{secrets.token_hex(6)}.zarr")
+        store.create(identity)
+        write_atomically(link, store.location + "\n")
+    return Store(str(link))
+
+
+@contextmanager
+def claim(out: Path, beams: Sequence[Beam], settings: Settings) -> Iterator[Store]:
+    """Lock the directory, and yield its store: a new one, or that of this same search to resume."""
+    identity: dict[str, Any] = {
+        "settings": settings_identity(settings),
+        "beams": {beam.name: beam_identity(beam) for beam in beams},
+    }
+    with locked(out):
+        store = _open_store(out, settings, identity)
         stored = store.root_attrs()
-        if stored is None and Path(store.location).exists() and any(Path(store.location).iterdir()):
+        if stored is None and store.directory and store.keys("."):
             raise InputError(f"{out}: holds a {STORE_NAME} that is not a search's; choose another --out.")
-        if difference := "of unknown settings" if stored is None else _difference(stored, identity):
+        difference = "of unknown settings" if stored is None else None
+        difference = difference or changed_setting((stored or {}).get("settings", {}), identity["settings"])
+        if not difference and (changed := _changed_beams(stored or {}, identity)):
+            if changed <= _failed_beams(out, beams):
+                for name in changed:
+                    store.delete(f"beams/{name}")
+                store.set_root_attrs(identity)
+            else:
+                difference = "of other input files"
+        if difference:
             if _holds_results(out, store):
                 raise InputError(f"{out}: holds a different search ({difference}); choose another --out.")
             store.create(identity)
         yield store
+
+
+def discard(out: Path) -> None:
+    """Remove a search, wherever its store is."""
+    if out.exists():
+        with locked(out):
+            Store(str(out.resolve() / STORE_NAME)).delete("beams")
+            shutil.rmtree(out)
 
 
 def write_atomically(path: Path, text: str) -> None:

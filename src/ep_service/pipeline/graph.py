@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -12,22 +13,35 @@ from ep_service.formats import Beam
 from ep_service.formats.par import Ephemeris
 from ep_service.pipeline import tasks
 from ep_service.pipeline.events import Observer
+from ep_service.pipeline.faults import Faults
 from ep_service.pipeline.gpus import Routes, gpu_routes, run_task
 from ep_service.pipeline.keys import TrialKeys, beam_key
 from ep_service.pipeline.outline import Outline, caveats
+from ep_service.pipeline.relay import relay_warnings
 from ep_service.pipeline.sifting import sift
 from ep_service.plan.blocks import job_cost_s
 from ep_service.plan.estimate import step_costs_s
 from ep_service.plan.footprint import fold_ranges
 from ep_service.plan.planner import BeamPlan
-from ep_service.prepare import share_birdies
+from ep_service.prepare import Cleaning, share_birdies
 from ep_service.settings import Settings
 from ep_service.store import Record, Store
 
+_priorities = count(0, -1)  # earlier trials, of any search, finish and free their scratch first
 
-def _after(function: Callable[..., None], arguments: tuple, *_finished: None) -> None:
-    """Tasks meet through the store, so all that they take from each other is the order."""
-    run_task(function, *arguments)
+
+def _after(function: Callable[..., None], arguments: tuple, *_finished: list[str]) -> list[str]:
+    """Tasks meet through the store, so all that they take from each other is the order. Return warnings."""
+    heard: list[str] = []
+    with relay_warnings(heard.append):
+        run_task(function, *arguments)
+    return heard
+
+
+def _unless_reduced(step: Callable[..., None], work: tasks.TrialWork, *arguments: Any) -> None:
+    """Dask repeats the finished tasks of a worker that dies, though their scratch may be gone for good."""
+    if not work.store.has(work.keys.candidates):
+        step(work, *arguments)
 
 
 @dataclass(frozen=True)
@@ -60,26 +74,45 @@ def most_trials(client: Client) -> int:
     return 2 * max(1, sum(client.nthreads().values()))
 
 
-def clean_beams(client: Client, store: Store, beams: Sequence[Beam], settings: Settings) -> None:
+def clean_beams(
+    client: Client, store: Store, beams: Sequence[Beam], settings: Settings, faults: Faults
+) -> None:
     """Inspect each beam, then let those of one pointing share what they found."""
-    if not (wanted := [beam for beam in beams if not store.has(beam_key(beam.name, "cleaning"))]):
-        return
-    client.gather([submit(client, "inspect", tasks.inspect, store, beam, settings) for beam in beams])
-    inspections = [tasks.read_cleaning(store, beam_key(beam.name, "inspection")) for beam in beams]
-    for beam, cleaning in zip(beams, share_birdies(beams, inspections), strict=True):
-        if beam in wanted:
+    inspections: dict[str, Cleaning] = {}
+    while beams := [beam for beam in beams if beam.name not in faults.failed]:
+        if all(store.has(beam_key(b.name, name)) for b in beams for name in ("inspection", "cleaning")):
+            return
+        futures = [submit(client, "inspect", tasks.inspect, store, beam, settings) for beam in beams]
+        for beam, future in zip(beams, futures, strict=True):
+            with faults.of(beam):
+                for text in future.result():
+                    faults.warn_once(text)
+                inspections[beam.name] = tasks.read_cleaning(store, beam_key(beam.name, "inspection"))
+        if not faults.repair(store):
+            break
+    beams = [beam for beam in beams if beam.name not in faults.failed]
+    for beam, cleaning in zip(beams, share_birdies(beams, [inspections[b.name] for b in beams]), strict=True):
+        if not store.has(beam_key(beam.name, "cleaning")):
             store.write(beam_key(beam.name, "cleaning"), Record(*cleaning.to_arrays()))
 
 
 class Graph:
-    """Feeds batches of DM trials to the cluster, a few at a time, so that scratch stays bounded."""
+    """Feeds batches of DM trials to the cluster, a few at a time, so that scratch stays bounded.
 
-    def __init__(self, client: Client, store: Store, known: Sequence[Ephemeris], observer: Observer) -> None:
+    A beam that meets a fault gets no more batches, and its tasks in flight run out, so that nothing is
+    still writing when its records are repaired.
+    """
+
+    def __init__(
+        self, client: Client, store: Store, known: Sequence[Ephemeris], observer: Observer, faults: Faults
+    ) -> None:
+        self._faults = faults
         self._client, self._store, self._known, self._observer = client, store, known, observer
         self._running = as_completed(loop=client.loop)
         self._cost_s: dict[Future, float] = {}
         self._trial_ends: set[Future] = set()  # the reduce tasks in flight
-        self._priorities = count(0, -1)  # earlier trials finish, and free their scratch, first
+        self._beams: dict[Future, Beam] = {}
+        self._beam: Beam  # whose tasks are being submitted
         self._routes: Routes = {}
 
     def run(self, beams: Sequence[tuple[Outline, BeamPlan]]) -> None:
@@ -87,20 +120,25 @@ class Graph:
         self._observer.stage(
             "searching", sum(sum(step_costs_s(trial).values()) for _, plan in beams for trial in plan.trials)
         )
-        limit = most_trials(self._client)
         try:
             for outline, plan in beams:
+                self._beam = outline.beam
                 self._routes = gpu_routes(
                     self._client, plan.space.settings.device, outline.beam.is_filterbank
                 )
-                ends = []
                 for batch in outline.batches:
-                    self._wait_until(lambda: len(self._trial_ends) < limit)
-                    ends += self._submit_batch(outline.beam, plan, batch)
+                    self._wait_for_room()
+                    if self._faults.stops(outline.beam):
+                        break
+                    self._submit_batch(outline.beam, plan, batch)
+                if self._faults.stops(outline.beam):
+                    continue
+                # Only the trials still in flight, so that the scheduler can forget the rest.
+                ends = [end for end in self._trial_ends if self._beams[end] is outline.beam]
                 self._submit(
                     "sift",
                     0.0,
-                    next(self._priorities),
+                    next(_priorities),
                     ends,
                     sift,
                     self._store,
@@ -113,10 +151,16 @@ class Graph:
             if self._cost_s and self._client.status == "running":
                 self._client.cancel(list(self._cost_s))
 
+    def _wait_for_room(self) -> None:
+        limit = most_trials(self._client)  # workers come and go
+        self._wait_until(lambda: len(self._trial_ends) < limit)
+
     def _wait_until(self, is_ready: Callable[[], bool]) -> None:
         while not is_ready():
             future = next(self._running)
-            future.result()
+            with self._faults.of(self._beams.pop(future)):
+                for text in future.result():
+                    self._faults.warn_once(text)
             self._observer.advance(self._cost_s.pop(future))
             self._trial_ends.discard(future)
 
@@ -133,11 +177,11 @@ class Graph:
         future = submit(
             self._client, step, function, *arguments, after=after, priority=priority, resources=needs
         )
-        self._cost_s[future] = cost_s
+        self._cost_s[future], self._beams[future] = cost_s, self._beam
         self._running.add(future)
         return future
 
-    def _submit_batch(self, beam: Beam, plan: BeamPlan, batch: range) -> list[Future]:
+    def _submit_batch(self, beam: Beam, plan: BeamPlan, batch: range) -> None:
         space = plan.space
         works = [
             tasks.TrialWork(
@@ -153,14 +197,16 @@ class Graph:
         cost_s = sum(step_costs_s(work.plan)["prepare"] for work in works)
         slim = [_without_jobs(work) for work in works]
         prepared = self._submit(
-            "prepare", cost_s, next(self._priorities), (), tasks.prepare, beam, slim, self._known
+            "prepare", cost_s, next(_priorities), (), tasks.prepare, beam, slim, self._known
         )
-        return [self._submit_trial(work, prepared) for work in works if work.plan.regions]
+        for work in works:
+            if work.plan.regions:
+                self._submit_trial(work, prepared)
 
-    def _submit_trial(self, work: tasks.TrialWork, prepared: Future) -> Future:
+    def _submit_trial(self, work: tasks.TrialWork, prepared: Future) -> None:
         plan, priority, costs_s, slim = (
             work.plan,
-            next(self._priorities),
+            next(_priorities),
             step_costs_s(work.plan),
             _without_jobs(work),
         )
@@ -169,24 +215,21 @@ class Graph:
             self._observer.advance(costs_s["fold"] + costs_s["prune"])
         else:
             states = fold_ranges(plan.model, plan.regions)
+            fold, prune, mask = (partial(_unless_reduced, f) for f in (tasks.fold, tasks.prune, tasks.mask))
             steps = [
-                self._submit(
-                    "fold", costs_s["fold"] / len(states), priority, [prepared], tasks.fold, slim, each
-                )
+                self._submit("fold", costs_s["fold"] / len(states), priority, [prepared], fold, slim, each)
                 for each in states
             ]
             steps = [
-                self._submit("scout", job_cost_s(job), priority, steps, tasks.prune, slim, job)
+                self._submit("scout", job_cost_s(job), priority, steps, prune, slim, job)
                 for job in plan.scout_jobs
             ]
-            steps = [self._submit("mask", 0.0, priority, steps, tasks.mask, work)]
+            steps = [self._submit("mask", 0.0, priority, steps, mask, work)]
             steps = [
-                self._submit("prune", job_cost_s(job), priority, steps, tasks.prune, slim, job)
-                for job in plan.jobs
+                self._submit("prune", job_cost_s(job), priority, steps, prune, slim, job) for job in plan.jobs
             ]
         end = self._submit("reduce", costs_s["reduce"], priority, steps, tasks.reduce, work)
         self._trial_ends.add(end)
-        return end
 
 
 def _without_jobs(work: tasks.TrialWork) -> tasks.TrialWork:

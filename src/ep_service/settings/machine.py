@@ -17,6 +17,12 @@ class MachineSettings:
     )
     device: str = option("auto", "--device", "where the kernels run", choices=("auto", "cpu", "cuda"))
     memory: str = option("2GB", "--memory", "budget of each worker; a bare number means GB", metavar="SIZE")
+    store: str | None = option(
+        None,
+        "--store",
+        "keep the Zarr store in this directory or under s3://BUCKET/PREFIX (default: in --out)",
+        metavar="PLACE",
+    )
     keep_scratch: bool = option(False, "--keep-scratch", "keep series and fold states in the store")
 
     @property
@@ -32,5 +38,7 @@ class MachineSettings:
     def check_machine(self) -> None:
         if self.workers is not None and self.workers < 1:
             raise InputError(f"--workers is {self.workers}; give 1 or more.")
+        if self.store is not None and not re.fullmatch(r"s3://[\w.-]+(/[\w./=+-]*)?|(?!.*://).+", self.store):
+            raise InputError(f"--store is {self.store!r}; give a directory, or s3://BUCKET/PREFIX.")
         if self.memory_bytes < SMALLEST_MEMORY_BYTES:
             raise InputError(f"--memory {self.memory} does not hold Python itself; give 300MB or more.")

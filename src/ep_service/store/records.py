@@ -1,8 +1,9 @@
 """Records: Zarr groups that open as xarray datasets, and are either complete and intact or not there."""
 
 import json
+import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,14 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.abc.store import ByteRequest
 from zarr.codecs import Crc32cCodec
-from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import LocalStore, WrapperStore
 
 from ep_service.errors import InputError
+from ep_service.store.files import S3_PREFIX, Files, reporting_faults
 
 FORMAT_VERSION = 1
 CHUNK_BYTES = 2**22
+METADATA = "zarr.json"
 
 Variable = tuple[tuple[str, ...], NDArray]  # dimensions and values
 
@@ -37,31 +36,46 @@ class Record:
         return self.arrays[name][1]
 
 
-class _EveryChunk(WrapperStore):
-    """Zarr reads a missing chunk as zeros. Here every chunk is written, so a missing one is damage."""
+def _checksum(value: Any) -> int:
+    """Of a value as it comes back from JSON."""
+    return zlib.crc32(json.dumps(json.loads(json.dumps(value)), sort_keys=True).encode())
 
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        value = await self._store.get(key, prototype, byte_range)
-        if value is None and "/c/" in key and key.rpartition("/")[2].isdigit():
-            raise FileNotFoundError(key)
-        return value
+
+def _layout_checksum(array: Any) -> int:
+    """Chunks carry checksums of their own; this covers how they are to be read."""
+    return _checksum([array.shape, array.chunks, str(array.dtype), array.metadata.dimension_names])
 
 
 @dataclass(frozen=True)
 class Store:
-    """A place for records, each under a key such as `beams/NAME/candidates`."""
+    """A place for records, each under a key such as `beams/NAME/candidates`.
+
+    The location is a directory, an S3 address, or a file that holds one of those.
+    """
 
     location: str
 
+    def __post_init__(self) -> None:
+        if not self.location.startswith(S3_PREFIX) and (link := Path(self.location)).is_file():
+            target = link.read_text(errors="replace").strip()
+            if not (
+                target.startswith(("/", S3_PREFIX)) and target.endswith(".zarr") and target.isprintable()
+            ):
+                raise InputError(f"{link}: does not give the address of a store; choose another directory.")
+            object.__setattr__(self, "location", target)
+
     @property
-    def _zarr(self) -> _EveryChunk:
-        return _EveryChunk(LocalStore(Path(self.location)))
+    def directory(self) -> Path | None:
+        return None if self.location.startswith(S3_PREFIX) else Path(self.location)
 
     def create(self, attrs: Mapping[str, Any]) -> None:
-        """Start an empty store, in place of whatever was there."""
-        zarr.create_group(self._zarr, overwrite=True, attributes={**attrs, "format_version": FORMAT_VERSION})
+        """Start an empty store, in place of the search that was there."""
+        self.delete("beams")
+        self.set_root_attrs(attrs)
+
+    def set_root_attrs(self, attrs: Mapping[str, Any]) -> None:
+        with self._files() as files:
+            self._write_group(files, "", {**attrs, "format_version": FORMAT_VERSION})
 
     def root_attrs(self) -> dict[str, Any] | None:
         try:
@@ -79,81 +93,113 @@ class Store:
 
     def write(self, key: str, record: Record, last_attrs: Callable[[], Mapping[str, Any]] = dict) -> None:
         """Write the arrays, and then the attributes that mark them complete."""
-        for name, (dims, values) in record.arrays.items():
-            is_text = values.dtype.kind in "UT"
-            rows = max(1, min(len(values), CHUNK_BYTES // max(1, values[:1].nbytes)))
-            array = zarr.create_array(
-                self._zarr,
-                name=f"{key}/{name}",
-                shape=values.shape,
-                dtype=str if is_text else values.dtype,
-                chunks=(rows, *(max(1, size) for size in values.shape[1:])),
-                compressors=Crc32cCodec(),  # noise does not compress
-                dimension_names=dims,
-                overwrite=True,
-                config={"write_empty_chunks": True},
-            )
-            array[...] = values
-        attrs = {**record.attrs, **last_attrs(), "arrays": list(record.arrays)}
-        zarr.open_group(self._zarr, path=key, mode="a", zarr_format=3).update_attributes(attrs)
+        with self._files() as files:
+            self._make_group(files, key.rpartition("/")[0])
+            checksums = {name: self._write_array(key, name, *each) for name, each in record.arrays.items()}
+            attrs = {**record.attrs, **last_attrs(), "arrays": list(record.arrays)}
+            checksums["."] = _checksum(attrs)
+            self._write_group(files, key, {**attrs, "checksums": checksums})
 
     def attrs(self, key: str) -> dict[str, Any] | None:
         """Return a record's attributes, or None unless it is complete."""
-        try:
-            attrs = self._group_attrs(key)
-        except ValueError:
-            return None
-        return attrs if attrs and "arrays" in attrs else None
+        return mark[0] if (mark := self._mark(key)) else None
 
     def has(self, key: str) -> bool:
-        return self.attrs(key) is not None
+        return self._mark(key) is not None
 
     def read(self, key: str, names: list[str] | None = None) -> Record:
-        if (attrs := self.attrs(key)) is None:
-            raise DamagedRecordError(key)
-        arrays = {}
-        with self._reading(key):
-            for name in attrs["arrays"] if names is None else names:
-                array = self._array(key, name)
-                arrays[name] = (array.metadata.dimension_names, array[...])
-        return Record(arrays, attrs)
+        with self._reading(key) as (attrs, open_array):
+            arrays = {name: open_array(name) for name in (attrs["arrays"] if names is None else names)}
+            return Record({name: (a.metadata.dimension_names, a[...]) for name, a in arrays.items()}, attrs)
 
     def read_rows(self, key: str, name: str, rows: NDArray[np.intp]) -> NDArray:
         """Return some rows of one array, in ascending order, reading only the chunks that hold them."""
-        with self._reading(key):
-            array = self._array(key, name)
+        with self._reading(key) as (_, open_array):
+            array = open_array(name)
             values, size = np.empty((len(rows), *array.shape[1:]), array.dtype), array.chunks[0]
             chunks, starts = np.unique(rows // size, return_index=True)
-            for chunk, start, stop in zip(chunks.tolist(), starts, [*starts[1:], len(rows)], strict=True):
+            for chunk, start, stop in zip(chunks.tolist(), starts, [*starts[1:], len(rows)], strict=False):
                 whole = array[chunk * size : (chunk + 1) * size]
                 whole.take(rows[start:stop] - chunk * size, axis=0, out=values[start:stop], mode="clip")
         return values
 
     def delete(self, key: str) -> None:
         """Remove a record, and any beneath it."""
-        # The marks go first, so that an interrupted removal leaves nothing that looks complete.
-        for marked in [key, *self.keys(key)]:
-            sync(self._zarr.delete(f"{marked}/zarr.json"))
-        sync(self._zarr.delete_dir(key))
+        with self._files() as files:
+            # The marks go first, so that an interrupted removal leaves nothing that looks complete.
+            for marked in [key, *self.keys(key)]:
+                with suppress(NotADirectoryError):
+                    files.remove_file(f"{marked}/{METADATA}")
+            with suppress(FileNotFoundError):  # a second copy of the task got there first
+                files.remove_tree(key)
 
     def keys(self, prefix: str) -> list[str]:
         """Return the names directly beneath a key, in full."""
-
-        async def collect() -> list[str]:
-            return [name async for name in self._zarr.list_dir(prefix) if name != "zarr.json"]
-
-        return [f"{prefix}/{name}" for name in sorted(sync(collect()))]
-
-    def _group_attrs(self, key: str) -> dict[str, Any] | None:
-        stored = sync(self._zarr.get(f"{key}/zarr.json".lstrip("/"), default_buffer_prototype()))
-        return None if stored is None else json.loads(stored.to_bytes()).get("attributes", {})
-
-    def _array(self, key: str, name: str) -> Any:
-        return zarr.open_array(self._zarr, path=f"{key}/{name}", mode="r+", zarr_format=3)
+        with self._files() as files:
+            names = files.names(prefix)
+        return [f"{prefix}/{name}" for name in names if name != METADATA and not name.endswith(".partial")]
 
     @contextmanager
-    def _reading(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
-            raise DamagedRecordError(key) from error
+    def _files(self) -> Iterator[Files]:
+        with reporting_faults(self.location):
+            yield Files.at(self.location)
+
+    def _write_array(self, key: str, name: str, dims: tuple[str, ...], values: NDArray) -> int:
+        rows = max(1, min(len(values), CHUNK_BYTES // max(1, values[:1].nbytes)))
+        array = zarr.create_array(
+            Files.at(self.location, f"{key}/{name}"),
+            shape=values.shape,
+            dtype=str if values.dtype.kind in "UT" else values.dtype,
+            chunks=(rows, *(max(1, size) for size in values.shape[1:])),
+            compressors=Crc32cCodec(),  # noise does not compress
+            dimension_names=dims,
+            overwrite=True,
+            config={"write_empty_chunks": True},
+        )
+        array[...] = values
+        return _layout_checksum(array)
+
+    def _write_group(self, files: Files, key: str, attrs: Mapping[str, Any]) -> None:
+        metadata = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
+        files.write_bytes(f"{key}/{METADATA}".lstrip("/"), json.dumps(metadata, indent=1).encode())
+
+    def _make_group(self, files: Files, key: str) -> None:
+        """Zarr would check every ancestor for every array, which in S3 is most of the requests."""
+        if key and files.read_bytes(f"{key}/{METADATA}") is None:
+            self._make_group(files, key.rpartition("/")[0])
+            self._write_group(files, key, {})
+
+    def _group_attrs(self, key: str) -> dict[str, Any] | None:
+        with self._files() as files:
+            stored = files.read_bytes(f"{key}/{METADATA}".lstrip("/"))
+        if stored is None:
+            return None
+        if not isinstance(metadata := json.loads(stored), dict):
+            raise ValueError(key)
+        return metadata.get("attributes", {})
+
+    def _mark(self, key: str) -> tuple[dict[str, Any], dict[str, int]] | None:
+        """Return the attributes and checksums of a complete record. A damaged mark counts as none."""
+        with suppress(ValueError, KeyError):
+            attrs = self._group_attrs(key) or {}
+            if (checksums := attrs.pop("checksums"))["."] == _checksum(attrs):
+                return attrs, checksums
+        return None
+
+    @contextmanager
+    def _reading(self, key: str) -> Iterator[tuple[dict[str, Any], Callable[[str], Any]]]:
+        if (mark := self._mark(key)) is None:
+            raise DamagedRecordError(key)
+        attrs, checksums = mark
+
+        def open_array(name: str) -> Any:
+            array = zarr.open_array(Files.at(self.location, f"{key}/{name}"), mode="r", zarr_format=3)
+            if _layout_checksum(array) != checksums[name]:
+                raise DamagedRecordError(key)
+            return array
+
+        with reporting_faults(self.location):
+            try:
+                yield attrs, open_array
+            except (FileNotFoundError, ValueError, KeyError, TypeError, IndexError, ArithmeticError) as error:
+                raise DamagedRecordError(key) from error

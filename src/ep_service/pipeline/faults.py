@@ -1,0 +1,116 @@
+"""What goes wrong in a search, and how far it reaches: one record, one beam, or the whole run."""
+
+import errno
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from distributed import KilledWorker
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
+
+from ep_service.errors import InputError
+from ep_service.formats import Beam
+from ep_service.kernels.devices import GpuError
+from ep_service.pipeline.events import Observer
+from ep_service.store import DamagedRecordError, Store, StoreError
+
+MOST_REPAIRS = 3  # of one record
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+
+
+class HaltError(InputError):
+    """The machinery failed, so every further beam would fail too."""
+
+
+def halt_if_fatal(error: BaseException) -> None:
+    """Raise HaltError, unless the fault may lie with a single beam."""
+    if isinstance(error, HaltError):
+        raise error
+    resume = "and repeat the command to resume"
+    if isinstance(error, StoreError | GpuError):
+        raise HaltError(str(error)) from error
+    if isinstance(error, CancelledError | ClosedClientError | CommClosedError):
+        raise HaltError(f"the connection to the Dask scheduler was lost; restart it, {resume}.") from error
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        place = error.filename or "the results"
+        raise HaltError(f"{place}: cannot be written ({error.strerror}); make room, {resume}.") from error
+
+
+def describe(error: BaseException) -> str:
+    """Give the cause of a failure in one line."""
+    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+@dataclass(frozen=True)
+class Failure:
+    paths: Sequence[Path]
+    error: Exception
+
+    def as_json(self) -> dict[str, Any]:
+        return {"inputs": [str(path.resolve()) for path in self.paths], "cause": describe(self.error)}
+
+
+class Faults:
+    """The faults of one search, which goes on with its other beams."""
+
+    def __init__(self, observer: Observer) -> None:
+        self.failed: dict[str, Failure] = {}  # by beam, or by file if it never became one
+        self._observer = observer
+        self._damaged: dict[str, Beam] = {}
+        self._repairs: Counter[str] = Counter()
+        self._told: set[str] = set()
+
+    @contextmanager
+    def of(self, beam: Beam) -> Iterator[None]:
+        """Lay what goes wrong inside to one beam, and go on."""
+        try:
+            yield
+        except DamagedRecordError as error:
+            self._damaged[error.args[0]] = beam
+        except KilledWorker as error:
+            step = str(error.task).partition("-")[0]
+            self._fail(
+                beam,
+                f"its {step} task killed {error.allowed_failures + 1} workers, probably for want of memory; "
+                "lower --memory or --workers",
+            )
+        except Exception as error:
+            halt_if_fatal(error)
+            self.failed.setdefault(beam.name, Failure(beam.paths, error))
+
+    def stops(self, beam: Beam) -> bool:
+        """Return whether a beam has failed, or waits for a repair."""
+        return beam.name in self.failed or any(beam is other for other in self._damaged.values())
+
+    def warn_once(self, text: str) -> None:
+        if text not in self._told:
+            self._told.add(text)
+            self._observer.warn(text)
+
+    def report(self, beams: Sequence[Beam]) -> None:
+        """Tell of new failures. If no beam is left, the first failure is that of the whole search."""
+        if all(beam.name in self.failed for beam in beams):
+            raise next(iter(self.failed.values())).error
+        for name, failure in self.failed.items():
+            self.warn_once(f"{name} failed, and the other beams go on: {describe(failure.error)}")
+
+    def repair(self, store: Store) -> bool:
+        """Remove the damaged records, so that the graph makes them again. Return whether there were any."""
+        damaged, self._damaged = self._damaged, {}
+        for key, beam in damaged.items():
+            self._repairs[key] += 1
+            if self._repairs[key] > MOST_REPAIRS:
+                self._fail(beam, f"{key} in {store.location} is damaged each time it is made; check the disk")
+            else:
+                self.warn_once(f"{key} in {store.location} was missing or damaged, and is made again")
+            store.delete(key)
+        return bool(damaged)
+
+    def _fail(self, beam: Beam, cause: str) -> None:
+        self.failed.setdefault(beam.name, Failure(beam.paths, InputError(f"{beam.paths[0]}: {cause}.")))

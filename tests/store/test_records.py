@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from ep_service.errors import InputError
+from ep_service.store import DamagedRecordError, Record, Store, StoreError, records
+
+KEY = "beams/c/trials/00000/folds"
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(records, "CHUNK_BYTES", 256)
+
+
+@pytest.fixture
+def record():
+    spectrum = np.random.default_rng(0).normal(size=(20, 8)).astype(np.complex64)
+    spectrum[4:12] = 0  # whole chunks of the fill value, which Zarr would not write
+    arrays = {
+        "spectrum": (("bin", "segment"), spectrum),
+        "flags": (("candidate",), np.array(["", "harmonic of 1"])),
+        "none": (("row", "column"), np.zeros((0, 3))),
+    }
+    return Record(arrays, {"dm": 12.5, "masks": [{"share": 0.25}]})
+
+
+@pytest.fixture
+def store(tmp_path, record):
+    store = Store(str(tmp_path / "store.zarr"))
+    store.create({})
+    store.write(KEY, record)
+    return store
+
+
+def assert_same(read, record):
+    assert read.attrs == record.attrs | {"arrays": list(record.arrays)}
+    for name, (dims, values) in record.arrays.items():
+        assert read.arrays[name][0] == dims
+        assert read[name].shape == values.shape
+        assert read[name].tolist() == values.tolist()
+
+
+@pytest.mark.parametrize("place", ["directory", "s3"])
+def test_a_record_is_written_read_and_deleted(place, request, tmp_path, record):
+    store = Store(f"{request.getfixturevalue('s3') if place == 's3' else tmp_path}/records.zarr")
+    assert store.root_attrs() is None
+    store.create({"owner": "test"})
+    assert not store.has(KEY)
+    store.write(KEY, record)
+    assert_same(store.read(KEY), record)
+    rows = np.array([0, 5, 6, 19])
+    np.testing.assert_array_equal(store.read_rows(KEY, "spectrum", rows), record["spectrum"][rows])
+    assert store.keys("beams") == ["beams/c"]
+    store.delete("beams/c/trials")
+    assert not store.has(KEY)
+    assert store.keys("beams/c") == []
+    assert store.root_attrs()["owner"] == "test"
+
+
+def test_the_store_opens_with_xarray(store, record):
+    tree = xr.open_datatree(store.location, engine="zarr", consolidated=False)
+    np.testing.assert_array_equal(tree[KEY]["spectrum"], record["spectrum"])
+    assert tree[KEY].attrs["dm"] == 12.5
+
+
+def test_a_record_is_not_there_until_it_is_whole(store, record):
+    def die():
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        store.write("beams/c/other", record, die)
+    assert not store.has("beams/c/other")
+
+
+def test_no_lost_or_emptied_file_is_read_as_data(store, record):
+    paths = [path for path in (store.directory / KEY).rglob("*") if path.is_file()]
+    assert len(paths) == 10
+    for path in paths:
+        saved = path.read_bytes()
+        for damage in (path.unlink, path.touch):
+            damage()
+            with pytest.raises(DamagedRecordError, match=KEY):
+                store.read(KEY)
+        path.write_bytes(saved)
+    assert_same(store.read(KEY), record)
+
+
+@pytest.mark.parametrize("name", ["zarr.json", "spectrum/zarr.json", "spectrum/c/1/0", "flags/c/0"])
+def test_no_flipped_bit_changes_what_is_read(store, record, name):
+    path = store.directory / KEY / name
+    saved, caught = path.read_bytes(), 0
+    offsets = [i for i, byte in enumerate(saved) if chr(byte).isdigit() or i % 7 == 0]
+    for offset in offsets:
+        path.write_bytes(saved[:offset] + bytes([saved[offset] ^ 1]) + saved[offset + 1 :])
+        try:
+            assert_same(store.read(KEY), record)
+        except DamagedRecordError:
+            caught += 1
+    assert caught > len(offsets) / 2
+
+
+def test_a_file_can_stand_for_a_store_elsewhere(store, tmp_path):
+    link = tmp_path / "link.zarr"
+    link.write_text(store.location + "\n")
+    assert Store(str(link)).has(KEY)
+    link.write_text("something else")
+    with pytest.raises(InputError, match="address of a store"):
+        Store(str(link))
+
+
+def test_a_newer_format_is_refused(store):
+    path = store.directory / "zarr.json"
+    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 2'))
+    with pytest.raises(InputError, match="format version 2"):
+        store.root_attrs()
+
+
+def test_a_missing_bucket_is_one_line(s3):
+    with pytest.raises(StoreError, match="bucket does not exist"):
+        Store("s3://no-such-bucket/store.zarr").create({})
