@@ -1,0 +1,27 @@
+"""`ep-service search` as a flow."""
+
+from pathlib import Path
+from typing import Any
+
+from prefect import flow
+from prefect.runtime import flow_run
+
+from ep_service.pipeline.flows.artifacts import RunObserver
+from ep_service.pipeline.results import Results
+from ep_service.pipeline.run import run_search
+from ep_service.settings import Settings
+
+
+def _run_name() -> str:
+    first, *others = flow_run.parameters["inputs"] or ["search"]
+    return Path(first).stem + (f" and {len(others)} more" if others else "")
+
+
+@flow(name="search", flow_run_name=_run_name, persist_result=False)
+def search_flow(inputs: list[str], out: str, settings: dict[str, Any] | None = None) -> Results:
+    """Search files into a directory. The settings are named as in a --config file."""
+    observer = RunObserver("search")
+    results = run_search(inputs, Path(out), Settings.from_mapping(settings or {}), observer)
+    observer.finish()
+    observer.show_candidates(results.columns)
+    return results
