@@ -36,11 +36,11 @@ class Problem:
     seeds: int
     model: Model = ORBIT
     duty: float = 0.1
-    snr: float = 10.0
+    snr: float = 12.0
     segments: int = 32
     anchors: int = 8
     seeds_per_tree: int = 4
-    thresholds: tuple[float, float] = (1.5, 6.5)  # at the first and last stages
+    thresholds: tuple[float, float] = (1.2, 5.6)  # at the first and last stages
     harvest: float = 12.0
     survivor_cap: int = 4096
     harvest_cap: int = 64
@@ -94,7 +94,8 @@ class Problem:
 
     @cached_property
     def tables(self) -> Tables:
-        thresholds = np.sqrt(np.linspace(*np.square(self.thresholds), self.segments))
+        first, last = self.thresholds
+        thresholds = np.sqrt(np.linspace(first**2, last**2, self.segments))
         levels = Levels(thresholds, self.harvest, self.survivor_cap, self.harvest_cap)
         return self.passes.tables(levels, len(self._rows), self.counts_per_sigma)
 
@@ -108,7 +109,7 @@ class Problem:
         return backend.table(self._spectra(backend), cycles, self._basis(self.counts_per_sigma))
 
     def dedisperse(self, backend: Backend) -> Answer:
-        dedisperser = Dedisperser(np.linspace(1500, 1200, len(self._piece)), np.arange(32.0), 1e-4)
+        dedisperser = Dedisperser(np.linspace(1500, 1200, len(self._piece)), range(32), 1e-4)
         length = self._piece.shape[1]
         sums = np.zeros((32, length * ceil(self.seeds / 32 + 1)), np.float32)
         dedisperser.add(((start, self._piece) for start in range(0, sums.shape[1], length)), sums, backend)
@@ -166,7 +167,7 @@ STEPS = (
 
 
 def examine(problem: Problem, backend: Backend, expected: list[Answer]) -> Iterator[tuple[Step, bool, float]]:
-    """Yield whether each step gives the expected results twice over, and its work per second the second time."""
+    """Run each step twice. Yield whether both gave the expected results, and the second one's speed."""
     for step, (_, wanted) in zip(STEPS, expected, strict=True):
         first = step.run(problem, backend)[1]  # compiles the kernels, and fills the memory pool
         start_s = perf_counter()

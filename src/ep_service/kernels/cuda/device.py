@@ -21,20 +21,28 @@ OPTIONS = ("--std=c++17", "--fmad=false", "--ftz=false", "--prec-div=true", "--p
 THREADS = 256
 
 
-def compile_source(name: str, architecture: str | None = None) -> bytes:
-    """Return the binary of one .cu file, by default for the current GPU.
+def compile_source(name: str, architecture: str) -> bytes:
+    """Return one .cu file as a binary, for an architecture such as sm_89; or for compute_89, as PTX.
 
     cupy.RawModule would flush denormals whatever the options say, and its cache misses changes to headers.
     """
-    source = (SOURCES / f"{name}.cu").read_text(encoding="utf-8")
-    options = (*OPTIONS, f"-I{SOURCES}")
-    return cupy.cuda.compiler.compile_using_nvrtc(source, options, architecture, f"{name}.cu")[0]
+    path = SOURCES / f"{name}.cu"
+    program = cupy.cuda.nvrtc.createProgram(path.read_text(encoding="utf-8"), path.name, (), ())
+    try:
+        cupy.cuda.nvrtc.compileProgram(program, (*OPTIONS, f"-I{SOURCES}", f"-arch={architecture}"))
+        is_binary = architecture.startswith("sm_")
+        return cupy.cuda.nvrtc.getCUBIN(program) if is_binary else cupy.cuda.nvrtc.getPTX(program)
+    except cupy.cuda.nvrtc.NVRTCError as error:
+        log = cupy.cuda.nvrtc.getProgramLog(program)
+        raise RuntimeError(f"{path.name} does not compile for {architecture}: {log or error}") from None
+    finally:
+        cupy.cuda.nvrtc.destroyProgram(program)
 
 
 @cache
 def _module(source: str) -> Any:
     module = cupy.cuda.Module()
-    module.load(compile_source(source))
+    module.load(compile_source(source, "sm_{major}{minor}".format_map(properties())))
     return module
 
 
@@ -81,12 +89,14 @@ def zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
     return cupy.zeros(shape, dtype)
 
 
-@_allocating()
 def put(values: NDArray, dtype: DTypeLike) -> DeviceArray:
     """Copy an array to the device. Tables of structs go as bytes."""
     values = np.ascontiguousarray(values, dtype)
-    # By default the copy may still be reading when this returns, and callers reuse their buffers.
-    return cupy.asarray(values.reshape(-1).view(np.uint8) if values.dtype.names else values, blocking=True)
+    values = values.reshape(-1).view(np.uint8) if values.dtype.names else values
+    # cupy.asarray would keep a pinned copy on the host, outside the worker's memory budget.
+    copy = empty(values.shape, values.dtype)
+    copy.set(values)
+    return copy
 
 
 def get(values: DeviceArray, out: NDArray | None = None) -> NDArray:

@@ -45,7 +45,7 @@ struct Results {
 
 // What the threads of a block count together during one stage.
 struct Counts {
-  unsigned long long leaves;
+  unsigned leaves;
   int parents, survivors, kept, overloads, is_bright, has_strayed;
 };
 
@@ -140,7 +140,7 @@ class Pruner {
       const bool has_leaf = is_valid && index >> branching.bits == 0;
       const Vote leaves(has_leaf);
       if (!leaves.count) return;
-      if (lane() == 0) atomicAdd(&shared_.counts.leaves, Key(leaves.count));
+      if (lane() == 0) atomicAdd(&shared_.counts.leaves, unsigned(leaves.count));
 
       Cell<float> leaf = parent.cell;
       float offset[kTerms];

@@ -1,0 +1,163 @@
+"""Choosing devices, GPU workers in real Dask clusters, whole searches on them, and the doctor."""
+
+import ctypes
+import json
+import os
+import sys
+
+import dask
+import numpy as np
+import pytest
+from cuda import emulator
+from distributed import Client, LocalCluster
+
+from ep_service.cli import main
+from ep_service.errors import InputError, InputWarning
+from ep_service.kernels.devices import visible_gpus
+from ep_service.pipeline import gpus
+from ep_service.pipeline.cluster import open_client
+from ep_service.pipeline.graph import submit
+from ep_service.settings import Settings
+from ep_service.simulate import Observation, Pulsar, simulate
+
+pytest.importorskip("cupy")
+from ep_service.kernels.cuda import device
+from ep_service.kernels.cuda.backend import CudaBackend
+
+BINARY = Pulsar(snr=16, f=143, dm=30, porb=100, x=0.012, psi=1)
+SPACE = "--model circular --porb-min 67 --mc-max 0.2 --f-min 142 --f-max 144 --dm-min 30 --dm-max 30"
+
+
+@pytest.fixture
+def workers_too(gpu):
+    """If the GPU is emulated, it is so in the workers as well."""
+    preload = [emulator.worker_preload()] if "emulated" in gpu.name else []
+    with dask.config.set({"distributed.worker.preload": preload}):
+        yield
+
+
+@pytest.fixture
+def threads(emulated):
+    """A cluster in this process, of one worker that declares a GPU."""
+    options = {"processes": False, "dashboard_address": None, "resources": {gpus.RESOURCE: 1}}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def observation(tmp_path_factory):
+    path = tmp_path_factory.mktemp("binary") / "binary.fil"
+    simulate(path, BINARY, Observation(log2_samples=18, tsamp=256e-6, channels=8, bandwidth_mhz=8))
+    return path
+
+
+def search(observation, name, *flags):
+    out = observation.with_name(name)
+    assert main(["search", str(observation), "--out", str(out), *SPACE.split(), *flags]) == 0
+    return out
+
+
+def best(out):
+    return np.genfromtxt(out / "candidates.csv", delimiter=",", names=True, ndmin=1)[0]
+
+
+def devices(out):
+    return json.loads((out / "run.json").read_text())["beams"]["binary"]["devices"]
+
+
+@pytest.fixture(scope="module")
+def on_cpu(observation):
+    return search(observation, "cpu", "--device=cpu", "--workers=1")
+
+
+def test_a_mixed_cluster_gives_the_cpus_candidates_to_the_digit(
+    on_cpu, observation, gpu, workers_too, capsys
+):
+    out = search(observation, f"auto {gpu.name}", f"--workers={len(visible_gpus()) + 1}")
+    assert f"x {gpu.name}" in capsys.readouterr().out
+    assert gpu.name in devices(out) and not set(devices(out)) & set(devices(on_cpu))
+    assert (out / "candidates.csv").read_text() == (on_cpu / "candidates.csv").read_text()
+
+
+def test_a_search_wholly_on_the_gpu_finds_the_binary(on_cpu, observation, gpu, workers_too):
+    out = search(observation, f"all {gpu.name}", "--device=cuda", "--workers=1")
+    found = best(out)
+    assert devices(out) == [gpu.name]
+    assert found["f_spin_hz"] == pytest.approx(BINARY.f, abs=0.02)
+    assert (found["porb_s"], found["x_lt_s"]) == pytest.approx((BINARY.porb, BINARY.x), rel=0.3)
+    assert found["snr"] > 12 and found["snr"] == pytest.approx(best(on_cpu)["snr"], abs=0.05)
+    assert found["snr"] != best(on_cpu)["snr"]  # the transforms did run on the GPU
+
+
+def test_each_gpu_gets_a_worker_that_sees_it_alone(emulated, monkeypatch):
+    monkeypatch.setattr(emulator.gpu, "count", 2)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, GPU-a1")
+
+    def describe(dask_worker):
+        return dask_worker.state.total_resources and os.environ["CUDA_VISIBLE_DEVICES"]
+
+    with open_client(Settings(workers=3)) as client:
+        assert sorted(each or "none" for each in client.run(describe).values()) == ["3", "GPU-a1", "none"]
+
+
+def test_routes(threads):
+    needs = {gpus.RESOURCE: 1}
+    assert gpus.gpu_routes(threads, "cpu", True) == {}
+    assert gpus.gpu_routes(threads, "auto", True) == {"scout": needs, "prune": needs}
+    assert set(gpus.gpu_routes(threads, "cuda", False)) == {"scout", "prune", "fold"}
+    assert set(gpus.gpu_routes(threads, "cuda", True)) == {"scout", "prune", "fold", "prepare"}
+
+
+def test_a_broken_gpu_stops_cuda_but_not_auto(threads, monkeypatch):
+    emulator.forget_device()
+    monkeypatch.setattr(device, "compile_source", lambda *arguments: ctypes.CDLL("libnvrtc.so.0"))
+    with pytest.raises(InputError, match=r"on worker .*libnvrtc"):
+        gpus.describe_devices(threads, "cuda")
+    with pytest.warns(InputWarning, match="libnvrtc"):
+        assert gpus.gpu_routes(threads, "auto", False) == {}
+    assert threads.submit(lambda: gpus.task_backend("auto").name).result().startswith("cpu")
+
+
+def test_a_task_that_overfills_the_gpu_runs_on_the_cpu(threads, monkeypatch, tmp_path):
+    def task():
+        backend = gpus.task_backend("cuda")
+        backend.transform(np.ones(64, np.float32), np.ones(8, np.float32), 16, 8, np.arange(4))
+        (tmp_path / "device").write_text(backend.name)
+
+    monkeypatch.setattr(emulator.gpu, "total_bytes", emulator.gpu.used_bytes + 100)
+    assert "moves to the CPU" in submit(threads, "fold", task).result()[0]
+    assert (tmp_path / "device").read_text().startswith("cpu")
+
+
+def test_a_cluster_without_gpus_refuses_cuda():
+    with (
+        LocalCluster(n_workers=1, processes=False, dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        assert gpus.describe_devices(client, "auto") == "cpu"
+        with pytest.raises(InputError, match="--resources GPU=1"):
+            gpus.describe_devices(client, "cuda")
+
+
+def test_cuda_without_cupy_fails_in_one_line(observation, monkeypatch, capsys, tmp_path):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    for command in (["search", str(observation), "--out", str(tmp_path / "out"), *SPACE.split()], ["doctor"]):
+        assert main([*command, "--device", "cuda"]) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert "pip install '.[cuda13]'" in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_doctor_passes_every_back_end(gpu, capsys):
+    assert main(["doctor", "--seeds", "1"]) == 0
+    report = capsys.readouterr().out.split(f"\n{gpu.name}\n")[1]
+    assert report.count("identical") == 3 and "leaves/s" in report
+
+
+def test_the_doctor_fails_a_gpu_that_is_wrong(emulated, monkeypatch, capsys):
+    monkeypatch.setattr(CudaBackend, "dedisperse", lambda *arguments: None)
+    monkeypatch.setattr(CudaBackend, "transform", lambda *arguments: 1 / 0)
+    assert main(["doctor", "--seeds", "1"]) == 1
+    out, error = capsys.readouterr()
+    assert "DIFFERENT" in out and "FAILED: ZeroDivisionError" in out
+    assert error.startswith(f"ep-service: {emulated.name} did not pass")
