@@ -8,12 +8,20 @@ from typing import Any, get_args, get_origin
 from ep_service.settings import SECTIONS, Settings, value_type
 
 
-def add_settings(parser: argparse.ArgumentParser, sections: dict[str, Any] = SECTIONS) -> None:
-    """Add a flag for each setting. One that is not given stays out of the parsed arguments."""
+def add_settings(
+    parser: argparse.ArgumentParser, sections: dict[str, Any] = SECTIONS, without: tuple[str, ...] = ()
+) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE.toml", help="settings; flags override them")
+    add_flags(parser, sections, without)
+
+
+def add_flags(
+    parser: argparse.ArgumentParser, sections: dict[str, Any], without: tuple[str, ...] = ()
+) -> None:
+    """Add a flag for each setting. One that is not given stays out of the parsed arguments."""
     for title, section in sections.items():
         group = parser.add_argument_group(title)
-        for field in fields(section):
+        for field in (field for field in fields(section) if field.name not in without):
             declared, kind = field.metadata["option"], value_type(field.type)
             shown = "" if field.default in (None, ()) or kind is bool else f" (default: {field.default})"
             how: dict[str, Any] = {"type": kind, "metavar": declared.metavar, "choices": declared.choices}

@@ -12,6 +12,7 @@ from distributed import Client, Future, as_completed
 from ep_service.formats import Beam
 from ep_service.formats.par import Ephemeris
 from ep_service.pipeline import tasks
+from ep_service.pipeline.diagnosing import diagnose
 from ep_service.pipeline.events import Observer
 from ep_service.pipeline.faults import Faults
 from ep_service.pipeline.gpus import Routes, gpu_routes, run_task
@@ -116,13 +117,17 @@ class Graph:
         self._routes: Routes = {}
 
     def run(self, beams: Sequence[tuple[Outline, BeamPlan]]) -> None:
-        beams = [(o, plan) for o, plan in beams if not self._store.has(beam_key(o.beam.name, "candidates"))]
+        sifted = {o.beam.name for o, _ in beams if self._store.has(beam_key(o.beam.name, "candidates"))}
+        unsifted = [plan for outline, plan in beams if outline.beam.name not in sifted]
         self._observer.stage(
-            "searching", sum(sum(step_costs_s(trial).values()) for _, plan in beams for trial in plan.trials)
+            "searching", sum(sum(step_costs_s(trial).values()) for plan in unsifted for trial in plan.trials)
         )
         try:
             for outline, plan in beams:
                 self._beam = outline.beam
+                if outline.beam.name in sifted:
+                    self._submit_diagnosis(plan, [])
+                    continue
                 self._routes = gpu_routes(
                     self._client, plan.space.settings.device, outline.beam.is_filterbank
                 )
@@ -135,7 +140,7 @@ class Graph:
                     continue
                 # Only the trials still in flight, so that the scheduler can forget the rest.
                 ends = [end for end in self._trial_ends if self._beams[end] is outline.beam]
-                self._submit(
+                sifting = self._submit(
                     "sift",
                     0.0,
                     next(_priorities),
@@ -146,6 +151,7 @@ class Graph:
                     plan,
                     caveats(outline, plan),
                 )
+                self._submit_diagnosis(plan, [sifting])
             self._wait_until(lambda: not self._cost_s)
         finally:
             if self._cost_s and self._client.status == "running":
@@ -180,6 +186,11 @@ class Graph:
         self._cost_s[future], self._beams[future] = cost_s, self._beam
         self._running.add(future)
         return future
+
+    def _submit_diagnosis(self, plan: BeamPlan, after: Sequence[Future]) -> None:
+        trials = {i: trial for i, trial in enumerate(plan.space.trials) if plan.trials[i].regions}
+        arguments = self._store, self._beam, trials, plan.space.settings, self._known
+        self._submit("diagnose", 0.0, next(_priorities), after, diagnose, *arguments)
 
     def _submit_batch(self, beam: Beam, plan: BeamPlan, batch: range) -> None:
         space = plan.space

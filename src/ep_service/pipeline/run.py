@@ -18,6 +18,7 @@ from ep_service.pipeline.graph import Graph, clean_beams, most_trials
 from ep_service.pipeline.inputs import readable_beams, with_absolute_paths
 from ep_service.pipeline.keys import beam_key
 from ep_service.pipeline.outline import calibrate_all, caveats, outline_beam
+from ep_service.pipeline.reporting import read_catalogue, write_report
 from ep_service.pipeline.results import Results, gather_results
 from ep_service.plan.estimate import Estimate, describe_estimate, estimate
 from ep_service.plan.regions import describe_motion
@@ -72,6 +73,7 @@ def _search(
             outlines.append(outline_beam(beam, settings))
     faults.report(beams)
     known = [read_par(path) for path in settings.known_files]
+    catalogue = read_catalogue(settings)
     local_gpus(settings)  # refuses --device cuda before anything is written
 
     with ExitStack() as stack:
@@ -108,7 +110,10 @@ def _search(
 
         results = gather_results(store, [beam.name for beam in beams if not faults.stops(beam)], settings)
         results.run["failed"] = {name: failure.as_json() for name, failure in faults.failed.items()}
-        results.write(out)
+        try:
+            write_report(store, results, out, settings, catalogue, observer)
+        finally:
+            results.write(out)
     for name, beam in results.run["beams"].items():
         if beam.get("overloaded_share", 0) > NOTABLE_OVERLOAD:
             observer.warn(

@@ -141,12 +141,12 @@ class Axes:
     def __init__(self, drawing: Drawing, box: Box, x: Scale, y: Scale, *, grid: bool = False) -> None:
         self.drawing, self.box, self.x, self.y = drawing, box, x, y
         bottom, marks, rules, widest = box.top + box.height, "", "", 0
-        for value, name in x.ticks(max(2, int(box.width / 55))):
+        for value, name in x.ticks(max(3, int(box.width / 55))):
             at = box.left + box.width * float(x.share(value))
             marks, rules = f"{marks}M{at:.1f} {bottom}v4", f"{rules}M{at:.1f} {bottom}V{box.top}"
             if x.numbered:
                 drawing.text(at, bottom + 17, name, size=12, anchor="middle", colour=GREY)
-        for value, name in y.ticks(max(3, int(box.height / 36))):
+        for value, name in y.ticks(max(5, int(box.height / 40))):
             at = bottom - box.height * float(y.share(value))
             marks, rules = f"{marks}M{box.left} {at:.1f}h-4", f"{rules}M{box.left} {at:.1f}h{box.width}"
             if y.numbered:

@@ -12,9 +12,15 @@ from typing import Any, Self, get_args, get_origin
 from ep_service.errors import InputError
 from ep_service.settings.data import DataSettings
 from ep_service.settings.machine import MachineSettings
+from ep_service.settings.report import ReportSettings
 from ep_service.settings.space import SpaceSettings
 
-SECTIONS = {"what to search": SpaceSettings, "reading and cleaning": DataSettings, "machine": MachineSettings}
+SECTIONS = {
+    "what to search": SpaceSettings,
+    "reading and cleaning": DataSettings,
+    "report": ReportSettings,
+    "machine": MachineSettings,
+}
 
 
 def value_type(annotation: Any) -> Any:
@@ -44,7 +50,7 @@ def _convert(name: str, value: Any, annotation: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(MachineSettings, DataSettings, SpaceSettings):
+class Settings(MachineSettings, ReportSettings, DataSettings, SpaceSettings):
     """The settings of a search. docs/settings.md lists them."""
 
     def __post_init__(self) -> None:
@@ -56,6 +62,7 @@ class Settings(MachineSettings, DataSettings, SpaceSettings):
                 raise InputError(f"{declared.flag} is {value!r}; choose from {', '.join(declared.choices)}.")
         self.check_space()
         self.check_data()
+        self.check_report()
         self.check_machine()
 
     @classmethod

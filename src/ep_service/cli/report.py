@@ -1,0 +1,26 @@
+"""ep-service report"""
+
+import argparse
+from pathlib import Path
+
+from ep_service.cli.options import add_settings, read_settings
+from ep_service.settings.report import ReportSettings
+
+HELP = "make the page, figures and exports of a search or campaign again, without its raw data"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("out", type=Path, metavar="DIR", help="the results")
+    add_settings(parser, {"report": ReportSettings}, without=("figures",))
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = read_settings(args)
+
+    from ep_service.cli.display import Terminal
+    from ep_service.pipeline.reporting import read_catalogue, rebuild_report
+    from ep_service.report.bundle import PAGE_NAME
+
+    results = rebuild_report(args.out, settings, read_catalogue(settings), Terminal())
+    print(f"{len(results.columns['rank'])} candidates are in {args.out / PAGE_NAME}")
+    return 0

@@ -1,0 +1,111 @@
+"""Write the report of a search, from its store alone."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from ep_service.errors import InputError
+from ep_service.formats.psrcat import KnownPulsar, read_known
+from ep_service.pipeline.diagnosing import read_diagnostics
+from ep_service.pipeline.directory import STORE_NAME, locked, write_atomically
+from ep_service.pipeline.events import Observer
+from ep_service.pipeline.keys import beam_key
+from ep_service.pipeline.meter import Meter
+from ep_service.pipeline.results import Results, gather_results
+from ep_service.report.bundle import Diagnostics, report_files
+from ep_service.report.known import flag_many_beams, name_candidates, nearby
+from ep_service.report.observation import rows_of
+from ep_service.report.table import as_csv
+from ep_service.settings import Settings
+from ep_service.store import DamagedRecordError, Record, Store
+
+
+def read_catalogue(settings: Settings) -> list[KnownPulsar]:
+    return [pulsar for path in settings.catalogue_files for pulsar in read_known(path)]
+
+
+def write_report(
+    store: Store,
+    results: Results,
+    out: Path,
+    settings: Settings,
+    catalogue: Sequence[KnownPulsar],
+    observer: Observer,
+) -> None:
+    """Name and flag the candidates in `results`, and write the page, figures and exports."""
+    with Meter() as meter:
+        diagnostics, folding_s = {}, 0.0
+        for name in results.run["beams"]:
+            try:
+                record = store.read(beam_key(name, "diagnostics"))
+            except DamagedRecordError:
+                observer.warn(f"{name}: its folds are not in the store; repeat the search to make them")
+                continue
+            diagnostics[name], folding_s = read_diagnostics(record), folding_s + record.attrs["report_cpu_s"]
+        _name_known(store, results, diagnostics, catalogue, settings.known_radius_deg)
+        results.columns["flags"] = flag_many_beams(results.columns)
+        title = out.resolve().name
+        files = report_files(
+            title, results.columns, results.run, diagnostics, figures=settings.figures, png=settings.png
+        )
+        for name, contents in files:
+            write_file(out / name, contents)
+        results.run["report_cpu_s"] = folding_s + meter.lap_s()
+
+
+def write_file(path: Path, contents: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_bytes(contents)
+    partial.replace(path)
+
+
+def _name_known(
+    store: Store,
+    results: Results,
+    diagnostics: Mapping[str, Diagnostics],
+    catalogue: Sequence[KnownPulsar],
+    radius_deg: float,
+) -> None:
+    """The store remembers the pulsars near each beam, until another catalogue is given."""
+    columns = results.columns
+    names = np.full(len(columns["rank"]), "", object)
+    for name, beam in diagnostics.items():
+        key = beam_key(name, "known")
+        if catalogue:
+            near = nearby(catalogue, beam.observation, radius_deg)
+            store.write(key, Record({}, {"pulsars": [asdict(pulsar) for pulsar in near]}))
+        if pulsars := [KnownPulsar(**each) for each in (store.attrs(key) or {}).get("pulsars", ())]:
+            own = columns["beam"] == name
+            rows = rows_of({column: values[own] for column, values in columns.items()})
+            names[own] = name_candidates(rows, pulsars, beam.observation)
+    columns["known"] = names.astype(str)
+
+
+def rebuild_report(
+    out: Path, settings: Settings, catalogue: Sequence[KnownPulsar], observer: Observer
+) -> Results:
+    """Make a finished search's report again, and candidates.csv with it."""
+    store = Store(str(out.resolve() / STORE_NAME))
+    if not (out / STORE_NAME).exists() or not (attrs := store.root_attrs()):
+        raise InputError(f"{out}: holds no {STORE_NAME}; give the --out of a search, or of a campaign.")
+    with locked(out):
+        if not (finished := [name for name in attrs["beams"] if store.has(beam_key(name, "candidates"))]):
+            raise InputError(f"{out}: no beam is finished; repeat the search to resume it.")
+        try:
+            results = gather_results(store, finished, settings)
+        except DamagedRecordError as error:
+            raise InputError(f"{out}: {error.args[0]} is damaged; repeat the search to mend it.") from None
+        failed = {
+            name: {"cause": "its search did not finish"} for name in attrs["beams"] if name not in finished
+        }
+        with suppress(OSError, ValueError, KeyError):
+            failed |= json.loads((out / "run.json").read_text())["failed"]
+        results.run["failed"] = failed
+        write_report(store, results, out, settings, catalogue, observer)
+        write_atomically(out / "candidates.csv", as_csv(results.columns))
+    return results

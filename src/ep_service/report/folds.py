@@ -1,0 +1,109 @@
+"""Fold data sample by sample along a phase model. Sharing no code with the search, this checks it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+from math import ceil, log2
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.kernels.binning import add_to_bins
+from ep_service.kernels.dedisperse import Terms, shift_and_sum
+from ep_service.motion import Floats
+from ep_service.series import Series
+
+PhaseAt = Callable[[Floats], Floats]
+
+SLICES, SUBBANDS = 64, 32
+KNOTS = 8192  # at which the model is evaluated; the phase is straight between them
+LONGEST_RUN = 256  # of samples that share a weight and a frequency
+BINS_PER_WIDTH, FEWEST_BINS, MOST_BINS = 6, 16, 512
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Sums of samples, and the variance that noise gives each sum. Both are [row, phase bin]."""
+
+    sums: Floats
+    weights: Floats
+
+    def regrouped(self, rows: int, bins: int) -> "Fold":
+        """Merge neighbours, down to this many rows and bins."""
+        row_starts, bin_starts = (
+            np.arange(n) * size // n for n, size in zip((rows, bins), self.sums.shape, strict=True)
+        )
+        return Fold(
+            *(
+                np.add.reduceat(np.add.reduceat(a, row_starts), bin_starts, axis=1)
+                for a in (self.sums, self.weights)
+            )
+        )
+
+    @property
+    def sigmas(self) -> Floats:
+        """Each bin's distance from its row's mean, in standard deviations."""
+        mean = self.sums.sum(axis=1, keepdims=True) / (self.weights.sum(axis=1, keepdims=True) + 1e-30)
+        return (self.sums - mean * self.weights) / np.sqrt(self.weights + 1e-30)
+
+
+@dataclass(frozen=True)
+class Folds:
+    by_time: Fold  # in equal slices of the observation
+    by_band: Fold | None = None  # from the lowest radio frequency up
+    band_delays_s: Floats = field(default_factory=lambda: np.zeros(0))  # of those sub-bands, per unit of DM
+
+
+def choose_bins(duty: float, samples_per_turn: float) -> int:
+    """Return a power of two that resolves the pulse, as far as the sampling does."""
+    wanted = min(max(BINS_PER_WIDTH / duty, 64), samples_per_turn)
+    return min(max(2 ** ceil(log2(wanted)), FEWEST_BINS), MOST_BINS)
+
+
+def fold_series(series: Series, phase_at: PhaseAt, bins: int, slices: int = SLICES) -> Fold:
+    """Fold in one pass, given the phase against seconds from mid-observation."""
+    size, stride = len(series.samples), series.weight_stride
+    # A run has one weight, and is a small part of a slice.
+    run = int(np.gcd(stride, min(LONGEST_RUN, 2 ** max(0, int(log2(size / slices)) - 5))))
+    starts, knots = np.arange(size // run + 1) * run, np.linspace(0, size, KNOTS + 1)
+    edges = np.interp(starts, knots, phase_at((knots - size / 2) * series.trial.sample_time_s))
+    run_weights = series.weights[starts[:-1] // stride].astype(float)
+    fold = Fold(np.zeros((slices, bins)), np.zeros((slices, bins)))
+    for row, (low, high) in enumerate(pairwise(n * len(run_weights) // slices for n in range(slices + 1))):
+        samples = series.samples[low * run : high * run]
+        add_to_bins(samples, edges[low : high + 1], run_weights[low:high], fold.sums[row], fold.weights[row])
+    return fold
+
+
+class BandFolder:
+    """Folds the sub-bands of a filterbank at one DM, a piece at a time."""
+
+    def __init__(
+        self, delays_s: Floats, dm: float, sample_time_s: float, n_samples: int, phase_at: PhaseAt, bins: int
+    ) -> None:
+        """Take each channel's delay per unit of DM, and the phase against the highest channel's samples."""
+        order = np.argsort(delays_s)[::-1]
+        count = min(SUBBANDS, len(order))
+        bounds = np.arange(count + 1) * len(order) // count
+        lags = np.rint(dm * (delays_s[order] - delays_s.min()) / sample_time_s).astype(np.int64)
+        self._lags = lags[bounds[:-1]]  # of each sub-band's lowest channel
+        offsets = np.repeat(self._lags, np.diff(bounds)) - lags
+        self._terms = Terms(bounds=bounds, rows=order, offsets=offsets)
+        spare = 2 * int(np.abs(lags).max()) + 2 * LONGEST_RUN
+        self._knots = np.linspace(-spare, n_samples + spare, KNOTS + 1)
+        self._phases = phase_at(self._knots)
+        self.fold = Fold(np.zeros((count, bins)), np.zeros((count, bins)))
+        self.band_delays_s = np.add.reduceat(delays_s[order], bounds[:-1]) / np.diff(bounds)
+
+    def add(self, piece: NDArray[np.float32], start: int) -> None:
+        """Add [channel, sample] values that begin at sample `start`."""
+        runs = ceil((piece.shape[1] + self._terms.offsets.max()) / LONGEST_RUN)
+        bands = np.zeros((len(self._lags), runs * LONGEST_RUN), np.float32)
+        shift_and_sum(piece, self._terms, bands)
+        samples = start - self._lags[:, None] + np.arange(runs + 1) * LONGEST_RUN
+        edges = np.interp(samples, self._knots, self._phases)
+        # Masks and real noise set each sub-band's variance, so it is measured.
+        by_run = bands.reshape(len(bands), runs, LONGEST_RUN)
+        variances = np.einsum("brs,brs->br", by_run, by_run).astype(float) / LONGEST_RUN
+        for each in zip(bands, edges, variances, self.fold.sums, self.fold.weights, strict=True):
+            add_to_bins(*each)

@@ -1,0 +1,94 @@
+"""The page that browses candidates: one file, which opens offline. A campaign's index is the same page."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from html import escape
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.report.table import Columns
+
+ASSETS = Path(__file__).with_name("assets")
+SCRIPTS = ("data.js", "table.js", "scatter.js", "labels.js", "beams.js", "main.js")
+# The columns that the page holds, with the significant digits of those that are measurements.
+DIGITS = {
+    "snr": 5,
+    "false_alarms": 2,
+    "f0_hz": 12,
+    "dm": 6,
+    "duty": 3,
+    "accel_m_s2": 6,
+    "jerk_m_s3": 4,
+    "snap_m_s4": 3,
+    "porb_s": 6,
+    "x_lt_s": 5,
+}
+EXACT = ("rank", "flags", "known", "tier", "beam")
+
+
+def embedded(svg: str) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+
+
+def _packed(name: str, values: NDArray) -> object:
+    if values.dtype.kind in "OUT":  # the same few words recur
+        words: dict[str, int] = {}
+        index = [words.setdefault(value or "", len(words)) for value in values.tolist()]
+        return {"words": list(words), "index": index}
+    if name not in DIGITS:
+        return values.tolist()
+    style = f".{DIGITS[name]}g"
+    pairs = zip(values.tolist(), np.isfinite(values).tolist(), strict=True)
+    return [float(format(value, style)) if is_real else None for value, is_real in pairs]
+
+
+def render_page(
+    title: str,
+    columns: Columns,
+    extras: Mapping[int, Mapping[str, Any]],
+    beams: Sequence[Mapping[str, Any]],
+    failures: Sequence[str] = (),
+) -> str:
+    """Return the page.
+
+    `extras` gives some rows, by their index, a `figure`, `links` and `commands`. Each beam has a `name`,
+    `facts` for its table, and perhaps a `link`, `notes`, `masks` and a `survivors` chart.
+    """
+    packed = {name: _packed(name, columns[name]) for name in (*EXACT, *DIGITS) if name in columns}
+    data = {"columns": packed, "extras": extras, "beams": beams, "failures": failures}
+    script = "".join((ASSETS / name).read_text("utf-8") for name in SCRIPTS)
+    return Template((ASSETS / "page.html").read_text("utf-8")).substitute(
+        title=escape(title),
+        style=(ASSETS / "page.css").read_text("utf-8"),
+        # With no "<" in it, nothing in the data can end its element.
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def beam_facts(attrs: Mapping[str, Any], dm_range: Sequence[float] = ()) -> dict[str, str]:
+    """Say what was searched, from a beam's entry in run.json."""
+    completeness, (low_hz, high_hz) = attrs["completeness"], attrs["band_hz"]
+    dms = " to ".join(f"{dm:.5g}" for dm in dict.fromkeys(dm_range))
+    return {
+        "Source": attrs["source_name"],
+        "Length": f"{attrs['length_s']:.5g} s",
+        "Model": attrs["model"],
+        "Spin": f"{low_hz:.5g} to {high_hz:.5g} Hz",
+        "DM": dms,
+        "DM trials": str(attrs["dm_trials"]),
+        "Completeness": "not calibrated"
+        if completeness is None
+        else f"{completeness:.0%} at S/N {attrs['snr']:g}",
+        "Noise reaches": f"S/N {attrs['noise_ceiling_snr']:.1f}",
+        "Leaves": f"{attrs['leaves']:.3g}",
+        "Overloads": str(attrs["overloads"]),
+        "CPU": f"{sum(attrs['cpu_s'].values()):.1f} s",
+    }

@@ -1,0 +1,30 @@
+"""Settings for the report. They change what is shown, never what is found."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ep_service.errors import InputError
+from ep_service.settings.option import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportSettings:
+    figures: int | None = option(
+        None,
+        "--figures",
+        "candidates of each beam to fold and draw (default: the best, and any that beat the noise, up to 10)",
+        metavar="N",
+    )
+    png: bool = option(False, "--png", "also save the figures as PNG, which CandyJar needs")
+    catalogue_files: tuple[Path, ...] = option(
+        (), "--known", "a psrcat.db, par files or a folder of them, to name known pulsars", metavar="FILE"
+    )
+    known_radius_deg: float = option(
+        1.0, "--known-radius", "how far from a beam a known pulsar may lie", metavar="DEGREES"
+    )
+
+    def check_report(self) -> None:
+        if self.figures is not None and self.figures < 0:
+            raise InputError(f"--figures is {self.figures}; give 0 or more.")
+        if not 0 < self.known_radius_deg <= 180:
+            raise InputError(f"--known-radius is {self.known_radius_deg:g}; give above 0 and up to 180.")
