@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard src/ep_service/kernels/native/*)
 
-.PHONY: install test lint demo bench clean
+.PHONY: install browser test lint demo up bench clean
 
 install: .venv/installed
 
@@ -17,11 +17,21 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: lint
+# The report's page is tested in Chromium. Where it cannot be installed, that test skips and says so.
+browser:
+	@if ! command -v chromium >/dev/null && command -v apt-get >/dev/null && [ "$$(id -u)" = 0 ]; then \
+		apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
+		apt-get install -qq --no-install-recommends chromium fonts-liberation >/dev/null; \
+	fi
+
+test: lint browser
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 demo: install
 	$(BIN)/python flows/demo.py
+
+up: install
+	$(BIN)/ep-service up $(CAMPAIGN)
 
 bench: install
 	$(BIN)/python benchmarks/run_all.py

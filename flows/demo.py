@@ -6,8 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from ep_service.pipeline.flows.search import search_flow
-from ep_service.pipeline.flows.server import prefect_server
+from ep_service.pipeline.flows import prefect_server, search_flow
 
 DEMO = Path("demo")
 # One whole orbit in 268 s of data, around a companion of about half a solar mass.

@@ -11,7 +11,19 @@ from ep_service import __version__
 from ep_service.errors import InputError, InputWarning
 
 SOME_FAILED = 3  # the exit status of a run that finished without some of its beams
-COMMANDS = ("search", "plan", "completeness", "info", "simulate", "doctor")
+COMMANDS = (
+    "search",
+    "campaign",
+    "status",
+    "up",
+    "report",
+    "fold",
+    "plan",
+    "completeness",
+    "info",
+    "simulate",
+    "doctor",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,9 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except InputError as error:
             say(error)
         except OSError as error:
-            say(
-                f"{error.filename or 'a file'}: {error.strerror or error}; put that right and repeat."
-            )
+            say(f"{error.filename or 'a file'}: {error.strerror or error}; put that right and repeat.")
         except KeyboardInterrupt:
             say("interrupted; repeat the command to resume.")
             return 130

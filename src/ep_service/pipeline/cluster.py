@@ -22,7 +22,6 @@ CONNECT_TIMEOUT_S = 15
 LOCAL_CONFIG = {
     "distributed.worker.multiprocessing-method": "forkserver",
     "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
-    "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
@@ -72,7 +71,8 @@ def local_workers(settings: MachineSettings) -> int:
 
 
 @contextmanager
-def open_client(settings: MachineSettings) -> Iterator[Client]:
+def open_client(settings: MachineSettings, *, port: int = 0, dashboard_port: int = 0) -> Iterator[Client]:
+    """The ports are those of a local cluster, which has a dashboard only if that is given one."""
     with ExitStack() as stack:
         stack.enter_context(_quiet())
         if settings.scheduler:
@@ -83,6 +83,8 @@ def open_client(settings: MachineSettings) -> Iterator[Client]:
                 raise InputError(f"--scheduler {settings.scheduler}: {cause}; check the address.") from None
         else:
             stack.enter_context(dask.config.set(LOCAL_CONFIG))
+            if not dashboard_port:
+                stack.enter_context(dask.config.set({"distributed.scheduler.http.routes": []}))
             stack.enter_context(_main_module_hidden())
             stack.enter_context(fork_server())
             distributed.utils._forkserver_preload_set = True  # or Dask imports pandas, only to list it
@@ -92,8 +94,9 @@ def open_client(settings: MachineSettings) -> Iterator[Client]:
                 threads_per_worker=1,
                 memory_limit=0,  # the plan keeps to the budget; Dask's own limit would kill, not spill
                 host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
+                scheduler_port=port,
+                dashboard_address=f"127.0.0.1:{dashboard_port}",
+                scheduler_kwargs={"dashboard": bool(dashboard_port)},
                 silence_logs=logging.CRITICAL,
             )
             client = Client(add_gpu_workers(stack.enter_context(cluster), gpus), set_as_default=False)

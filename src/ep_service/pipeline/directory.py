@@ -1,12 +1,10 @@
 """The output directory: one search owns it, and nothing of another's is ever overwritten."""
 
-import fcntl
 import hashlib
 import json
 import re
 import secrets
 import shutil
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields
@@ -15,8 +13,10 @@ from typing import Any
 
 from ep_service.errors import InputError
 from ep_service.formats import Beam
+from ep_service.pipeline.lock import locked
 from ep_service.settings import Settings
 from ep_service.settings.machine import MachineSettings
+from ep_service.settings.report import ReportSettings
 from ep_service.store import Store
 
 STORE_NAME = "store.zarr"
@@ -24,8 +24,8 @@ OUTPUT_NAMES = ("candidates.csv", "run.json")
 PIECE_BYTES, MOST_PIECES = 2**20, 128
 
 
-class BusyError(InputError):
-    """Another run holds the directory."""
+class OtherSearchError(InputError):
+    """The directory holds the results of other settings or inputs."""
 
 
 def fingerprint(path: Path) -> str:
@@ -47,18 +47,17 @@ def beam_identity(beam: Beam) -> list[str]:
 
 def settings_identity(settings: Settings) -> dict[str, Any]:
     """Return the settings that decide the result, with the contents of any files that they name."""
-    identity = settings.as_json()
+    idle = MachineSettings.__dataclass_fields__ | ReportSettings.__dataclass_fields__
+    identity = {name: value for name, value in settings.as_json().items() if name not in idle}
     for field in fields(settings):
-        if isinstance(paths := getattr(settings, field.name), tuple):
+        if field.name in identity and isinstance(paths := getattr(settings, field.name), tuple):
             try:
                 identity[field.name] = [fingerprint(path) for path in paths]
             except OSError as error:
                 raise InputError(
                     f"{error.filename}: cannot be read ({error.strerror}); check the path."
                 ) from None
-    return {
-        name: value for name, value in identity.items() if name not in MachineSettings.__dataclass_fields__
-    }
+    return identity
 
 
 def changed_setting(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
@@ -88,34 +87,6 @@ def _failed_beams(out: Path, beams: Sequence[Beam]) -> set[str]:
 def _holds_results(out: Path, store: Store) -> bool:
     trials = (trial for beam in store.keys("beams") for trial in store.keys(f"{beam}/trials"))
     return any((out / name).exists() for name in OUTPUT_NAMES) or any(map(store.keys, trials))
-
-
-@contextmanager
-def locked(out: Path) -> Iterator[None]:
-    """Keep other runs out of a directory. The lock ends with the process, however that ends."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        lock = (out / ".lock").open("a")
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written ({error.strerror}); choose another --out.") from None
-    with lock:
-        for _ in range(3):  # `status` holds it for an instant
-            with suppress(BlockingIOError):
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            time.sleep(0.05)
-        else:
-            raise BusyError(f"{out}: another run is using it; wait, or choose another --out.")
-        yield
-
-
-def is_locked(out: Path) -> bool:
-    with suppress(FileNotFoundError), (out / ".lock").open() as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-    return False
 
 
 def _open_store(out: Path, settings: Settings, identity: dict[str, Any]) -> Store:
@@ -155,7 +126,9 @@ def claim(out: Path, beams: Sequence[Beam], settings: Settings) -> Iterator[Stor
                 difference = "of other input files"
         if difference:
             if _holds_results(out, store):
-                raise InputError(f"{out}: holds a different search ({difference}); choose another --out.")
+                raise OtherSearchError(
+                    f"{out}: holds a different search ({difference}); choose another --out."
+                )
             store.create(identity)
         yield store
 

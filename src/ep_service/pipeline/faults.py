@@ -20,7 +20,7 @@ from ep_service.pipeline.events import Observer
 from ep_service.store import DamagedRecordError, Store, StoreError
 
 MOST_REPAIRS = 3  # of one record
-NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class HaltError(InputError):
@@ -36,9 +36,10 @@ def halt_if_fatal(error: BaseException) -> None:
         raise HaltError(str(error)) from error
     if isinstance(error, CancelledError | ClosedClientError | CommClosedError):
         raise HaltError(f"the connection to the Dask scheduler was lost; restart it, {resume}.") from error
-    if isinstance(error, OSError) and error.errno in NO_ROOM:
-        place = error.filename or "the results"
-        raise HaltError(f"{place}: cannot be written ({error.strerror}); make room, {resume}.") from error
+    for cause in (error, error.__cause__):
+        if isinstance(cause, OSError) and cause.errno in NO_ROOM:
+            place = cause.filename or "the output directory"
+            raise HaltError(f"{place}: cannot be written ({cause.strerror}); make room, {resume}.") from error
 
 
 def describe(error: BaseException) -> str:
@@ -106,7 +107,8 @@ class Faults:
         for key, beam in damaged.items():
             self._repairs[key] += 1
             if self._repairs[key] > MOST_REPAIRS:
-                self._fail(beam, f"{key} in {store.location} is damaged each time it is made; check the disk")
+                cause = f"{key} in {store.location} is lost each time it is made"
+                self._fail(beam, f"{cause}; check the disk, and that every worker sees the same one")
             else:
                 self.warn_once(f"{key} in {store.location} was missing or damaged, and is made again")
             store.delete(key)

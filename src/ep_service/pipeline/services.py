@@ -101,13 +101,10 @@ def api_url(port: int) -> str:
 def start_prefect(port: int, *, embedded: bool) -> Iterator[Service]:
     """An embedded server only records runs: it has no dashboard, and keeps no schedule."""
     environment = NO_TELEMETRY | {"PREFECT__SERVER_FINAL": "1", "PREFECT_API_URL": api_url(port)}
+    # Prefect's default lets any page that the user's browser opens call the server.
+    environment["PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS"] = f"http://{HOST}:{port},http://localhost:{port}"
     if embedded:
         environment |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_UI_ENABLED": "0"}
-    else:
-        # Prefect's default lets any page that the user's browser opens call the server.
-        environment |= {
-            "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": f"http://{HOST}:{port},http://localhost:{port}"
-        }
     module = ["uvicorn", "--factory", "prefect.server.api.server:create_app", "--lifespan", "on"]
     module += ["--host", HOST, "--port", str(port), "--log-level", "error"]
     with start_service("Prefect server", module, environment) as service:

@@ -38,26 +38,30 @@ def _best_effort() -> Iterator[None]:
 
 
 class RunObserver(Observer):
-    """Reports to the flow run or task run in which it is made."""
+    """Reports to the flow run or task run in which it is made, and perhaps to a terminal as well."""
 
-    def __init__(self, title: str) -> None:
-        self._title, self._log = title, get_run_logger()
+    def __init__(self, title: str, also: Observer | None = None) -> None:
+        self._title, self._log, self._also = title, get_run_logger(), also or Observer()
         self._artifact: Any = None
         self._stage, self._work, self._done, self._shown_at = "", 1.0, 0.0, 0.0
 
     def note(self, text: str) -> None:
         self._log.info("%s", text)
+        self._also.note(text)
 
     def warn(self, text: str) -> None:
         self._log.warning("%s", text)
+        self._also.warn(text)
 
     def stage(self, name: str, work: float) -> None:
         self._stage, self._work, self._done = name, work or 1.0, 0.0
-        self.note(name)
+        self._log.info("%s", name)
+        self._also.stage(name, work)
         self._show()
 
     def advance(self, work: float) -> None:
         self._done += work
+        self._also.advance(work)
         if time.monotonic() - self._shown_at > UPDATE_INTERVAL_S:
             self._show()
 

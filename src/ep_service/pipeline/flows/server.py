@@ -31,12 +31,16 @@ def _flush_records() -> None:
         worker.drain_all(timeout=10)
 
 
+def has_server() -> bool:
+    return bool(PREFECT_API_URL.value())
+
+
 @contextmanager
 def prefect_server() -> Iterator[None]:
     """Make sure that flows have a server. Unlike Prefect's own temporary one, this dies with its parent."""
     with ExitStack() as stack:
-        if url := PREFECT_API_URL.value():
-            _check_server(url)
+        if has_server():
+            _check_server(PREFECT_API_URL.value())
         else:
             server = stack.enter_context(start_prefect(port := free_port(), embedded=True))
             stack.enter_context(temporary_settings({PREFECT_API_URL: api_url(port), PREFECT_UI_URL: ""}))

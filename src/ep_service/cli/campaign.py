@@ -1,0 +1,70 @@
+"""ep-service campaign"""
+
+import argparse
+import os
+import signal
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ep_service.cli import SOME_FAILED, say
+from ep_service.cli.options import add_flags
+from ep_service.settings.machine import MachineSettings
+
+HELP = "search an archive of beams under Prefect, or resume doing so"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE.toml", help="the inputs, tiers and settings")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument(
+        "--new-only", action="store_true", help="one nightly batch: only new, completely written beams"
+    )
+    mode.add_argument(
+        "--serve", action="store_true", help="keep the nightly schedule, on the server at PREFECT_API_URL"
+    )
+    add_flags(parser, {"machine": MachineSettings})
+
+
+def machine_flags(args: argparse.Namespace) -> dict[str, Any]:
+    return {field.name: getattr(args, field.name) for field in fields(MachineSettings) if field.name in args}
+
+
+def stop_on_sigterm() -> None:
+    """Slurm, Docker and Kubernetes say with SIGTERM what a terminal says with Ctrl-C."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ep_service.pipeline.campaign.definition import read_campaign
+
+    campaign = read_campaign(args.file, machine_flags(args))
+    stop_on_sigterm()
+    if args.serve:
+        from ep_service.pipeline.flows import nightly_flow, serve_on_schedule
+
+        parameters = {"file": str(args.file.absolute()), "settings": machine_flags(args)}
+        serve_on_schedule(
+            nightly_flow, campaign.name, campaign.nightly.cron, campaign.nightly.timezone, parameters
+        )
+        return 0
+
+    # The terminal gets a line for each beam; Prefect's log, with its tracebacks, goes to the server.
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    from ep_service.cli.display import Terminal
+    from ep_service.cli.status import print_status, status_of
+    from ep_service.pipeline.flows.campaign import BeamsFailedError, watch_campaign
+    from ep_service.pipeline.flows.server import prefect_server
+
+    failure = None
+    with Terminal() as terminal, prefect_server():
+        try:
+            watch_campaign(campaign, terminal, new_only=args.new_only)
+        except BeamsFailedError as error:
+            failure = error
+    print_status(status := status_of(campaign.out))
+    if status.count("done"):
+        print(f"the catalogue is {campaign.out / 'catalogue.csv'}")
+    if failure:
+        say(failure)
+    return SOME_FAILED if failure else 0

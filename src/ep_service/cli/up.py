@@ -1,0 +1,95 @@
+"""ep-service up"""
+
+import argparse
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from ep_service.cli.campaign import stop_on_sigterm
+
+HELP = "start Prefect, a Dask cluster and the nightly schedule on this machine"
+DEFAULT_FILE = Path("nightly.toml")
+STARTER = """\
+inputs = ["inbox"]
+out = "nightly"
+
+[settings]
+model = "jerk"
+
+[nightly]
+cron = "0 6 * * *"
+timezone = "UTC"
+settle_s = 600
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        type=Path,
+        nargs="?",
+        metavar="FILE.toml",
+        help=f"the campaign (default: {DEFAULT_FILE}, made if need be)",
+    )
+    parser.add_argument("--workers", type=int, metavar="N", help="local processes (default: one a core)")
+    for flag, port, what in (
+        ("--prefect-port", 4200, "Prefect's dashboard and API"),
+        ("--dashboard-port", 8787, "Dask's dashboard"),
+        ("--scheduler-port", 8786, "the Dask scheduler"),
+    ):
+        parser.add_argument(
+            flag,
+            type=int,
+            default=port,
+            metavar="PORT",
+            help=f"of {what}; 0 takes a free one (default: {port})",
+        )
+
+
+def _default_file() -> Path:
+    if not DEFAULT_FILE.exists():
+        Path("inbox").mkdir(exist_ok=True)
+        DEFAULT_FILE.write_text(STARTER)
+        print(f"made {DEFAULT_FILE} and inbox/")
+    return DEFAULT_FILE
+
+
+def run(args: argparse.Namespace) -> int:
+    from ep_service.pipeline.campaign.definition import read_campaign
+    from ep_service.pipeline.services import HOST, api_url, free_port, start_prefect, start_service
+
+    file = (args.file or _default_file()).absolute()
+    campaign = read_campaign(file, {} if args.workers is None else {"workers": args.workers})
+    prefect, dashboard, scheduler = map(
+        free_port, (args.prefect_port, args.dashboard_port, args.scheduler_port)
+    )
+    stop_on_sigterm()
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        server = stack.enter_context(start_prefect(prefect, embedded=False))
+
+        from ep_service.pipeline.cluster import open_client
+        from ep_service.pipeline.flows.schedule import check_schedule
+
+        check_schedule(campaign.nightly.cron, campaign.nightly.timezone)
+        machine = replace(campaign.machine, scheduler=None)
+        client = stack.enter_context(open_client(machine, port=scheduler, dashboard_port=dashboard))
+        address = client.scheduler.address
+        server.wait_for_port(prefect)
+        command = ["ep_service", "campaign", str(file), "--serve", "--scheduler", address]
+        runner = stack.enter_context(
+            start_service("flow runner", command, {"PREFECT_API_URL": api_url(prefect)})
+        )
+        print(
+            f"Prefect dashboard: http://{HOST}:{prefect}\n"
+            f"Dask dashboard:    http://{HOST}:{dashboard}/status\n"
+            f"Dask scheduler:    {address}, with {len(client.nthreads())} workers\n"
+            f"Nightly batch:     '{campaign.nightly.cron}' ({campaign.nightly.timezone}), into {campaign.out}\n"
+            "Ctrl-C stops them all.",
+            flush=True,
+        )
+        while True:
+            server.check()
+            runner.check()
+            time.sleep(1)
+    return 0

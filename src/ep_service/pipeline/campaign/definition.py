@@ -1,0 +1,132 @@
+"""What a campaign searches, and how. docs/operations.md describes the file."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from ep_service.errors import InputError
+from ep_service.formats.config import read_toml, settings_in
+from ep_service.settings import Settings
+
+KEYS = {
+    "name": (str, "text"),
+    "inputs": (list | str, "a list of directories, files or globs"),
+    "out": (str, "a directory"),
+    "beams_in_flight": (int, "a whole number"),
+    "settings": (dict, "a table, [settings]"),
+    "tiers": (dict, "tables such as [tiers.jerk]"),
+    "nightly": (dict, "a table, [nightly]"),
+}
+NIGHTLY_KEYS = {"cron": (str, "text"), "timezone": (str, "text"), "settle_s": (int | float, "seconds")}
+CLUSTER_SETTINGS = {"workers", "scheduler"}
+
+
+@dataclass(frozen=True)
+class Tier:
+    name: str
+    settings: Settings
+    patterns: tuple[str, ...]
+
+    def takes(self, beam_name: str, source_name: str) -> bool:
+        return any(fnmatchcase(name, each) for name in (beam_name, source_name) for each in self.patterns)
+
+
+@dataclass(frozen=True)
+class Nightly:
+    cron: str = "0 6 * * *"
+    timezone: str = "UTC"
+    settle_s: float = 600.0  # how long a file must lie unchanged to count as completely written
+
+
+@dataclass(frozen=True)
+class Campaign:
+    name: str
+    inputs: tuple[Path, ...]
+    out: Path
+    tiers: dict[str, Tier]
+    beams_in_flight: int
+    nightly: Nightly
+
+    @property
+    def machine(self) -> Settings:
+        """Settings that say which cluster to use, which all tiers agree on."""
+        return max((tier.settings for tier in self.tiers.values()), key=lambda each: each.memory_bytes)
+
+
+def _check_keys(table: Mapping[str, Any], keys: Mapping[str, tuple[Any, str]], origin: Path) -> None:
+    for key, value in table.items():
+        if key not in keys:
+            raise InputError(
+                f"{origin}: there is no key {key!r} here; use {', '.join(keys)}, and put a search's settings "
+                "under [settings]."
+            )
+        if not isinstance(value, keys[key][0]) or isinstance(value, bool):
+            raise InputError(f"{origin}: {key} is {value!r}; give {keys[key][1]}.")
+
+
+def _texts(key: str, value: Any, origin: Path) -> tuple[str, ...]:
+    values = [value] if isinstance(value, str) else value
+    if not isinstance(values, list) or not all(isinstance(v, str) and v and "\0" not in v for v in values):
+        raise InputError(f'{origin}: {key} is {value!r}; give a list such as ["a", "b*"].')
+    return tuple(values)
+
+
+def _check_name(name: str, origin: Path) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.+-]{0,63}", name, re.ASCII):
+        raise InputError(f"{origin}: {name!r} cannot be a name; use letters, digits and . _ + - alone.")
+    return name
+
+
+def _settings(table: Mapping[str, Any], origin: Path) -> dict[str, Any]:
+    values = settings_in(table, origin)
+    if values.get("store") and "://" not in values["store"]:
+        values["store"] = str(origin.parent / Path(values["store"]).expanduser())
+    return values
+
+
+def _tier(name: str, table: Any, common: Mapping[str, Any], flags: Mapping[str, Any], origin: Path) -> Tier:
+    if not isinstance(table, dict):
+        raise InputError(f"{origin}: tiers.{name} is {table!r}; give a table, [tiers.{name}].")
+    own = _settings({key: value for key, value in table.items() if key != "beams"}, origin)
+    if shared := CLUSTER_SETTINGS & own.keys():
+        raise InputError(f"{origin}: all tiers share one cluster; move {min(shared)} to [settings].")
+    try:
+        settings = Settings.from_mapping(common, own, flags)
+    except InputError as error:
+        raise InputError(f"{origin}: in the tier {name}, {error}") from None
+    return Tier(_check_name(name, origin), settings, _texts("beams", table.get("beams", "*"), origin))
+
+
+def define_campaign(
+    table: Mapping[str, Any], origin: Path = Path("campaign"), flags: Mapping[str, Any] | None = None
+) -> Campaign:
+    """Check what a campaign file holds. Paths start from the origin's folder; flags override settings."""
+    origin = origin.absolute()
+    _check_keys(table, KEYS, origin)
+    _check_keys(table.get("nightly", {}), NIGHTLY_KEYS, origin)
+    if not (inputs := _texts("inputs", table.get("inputs", []), origin)):
+        raise InputError(f'{origin}: names no data; add a line such as inputs = ["/data/archive"].')
+    nightly, in_flight = Nightly(**table.get("nightly", {})), table.get("beams_in_flight", 2)
+    if in_flight < 1:
+        raise InputError(f"{origin}: beams_in_flight is {in_flight}; give 1 or more.")
+    if not 0 <= nightly.settle_s < inf:
+        raise InputError(f"{origin}: settle_s is {nightly.settle_s}; give 0 or more seconds.")
+    name = _check_name(table.get("name", re.sub(r"[^A-Za-z0-9]+", "-", origin.stem).strip("-")), origin)
+    common = _settings(table.get("settings", {}), origin)
+    tiers = table.get("tiers") or {common.get("model", Settings.model): {}}
+    return Campaign(
+        name=name,
+        inputs=tuple(origin.parent / Path(each).expanduser() for each in inputs),
+        out=origin.parent / Path(_texts("out", table.get("out", name), origin)[0]).expanduser(),
+        tiers={key: _tier(key, value, common, flags or {}, origin) for key, value in tiers.items()},
+        beams_in_flight=in_flight,
+        nightly=nightly,
+    )
+
+
+def read_campaign(path: Path, flags: Mapping[str, Any] | None = None) -> Campaign:
+    return define_campaign(read_toml(path), path, flags)
