@@ -31,7 +31,7 @@ def sift(store: Store, beam: Beam, plan: BeamPlan, notes: list[str]) -> None:
             store.read(beam_key(beam.name, name), []) for name in ("inspection", "cleaning")
         )
         candidates = np.concatenate([read_table(record, "candidates", CANDIDATE) for record in records])
-        columns, snr_by_dm = list_beam(plan, candidates)
+        columns, snr_by_dm = list_beam(plan, candidates, np.array(trials[0]["segment_weights"]))
         arrays = {name: (("candidate",), values) for name, values in columns.items()}
         attrs = {
             "source_name": beam.source_name,

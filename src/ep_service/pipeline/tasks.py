@@ -171,6 +171,7 @@ def reduce(work: TrialWork) -> None:
             ]
             attrs = {
                 "dm": work.trial.dm,
+                "segment_weights": merger.weights.round(3).tolist(),
                 "leaves": bright.attrs["leaves"] + float(outcome.counts["leaves"].sum()),
                 "overloads": int(outcome.counts["overloads"].sum()),
                 "overloaded_share": outcome.overloaded_share,
@@ -195,5 +196,6 @@ def reduce(work: TrialWork) -> None:
                 "reduce",
                 (r.attrs for r in [series, *folds, bright, *jobs]),
             )
-    if not work.settings.keep_scratch:
+    # The only series of a beam is about to be folded for its figures, and goes after that.
+    if not work.settings.keep_scratch and work.trials_in_beam > 1:
         store.delete(keys.scratch)

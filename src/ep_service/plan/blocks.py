@@ -23,7 +23,8 @@ JOB_S = 1.5
 # A block's cells are sized for its highest frequency, so a costly block should not be much wider than this.
 WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
 USUAL_TABLE_BYTES, TABLE_SHARE = 96e6, 0.7  # of the spare memory; trees have the rest
-TREE_LEAVES = 4000  # at its widest stage, so that a tree stays in the second-level cache
+# A tree's leaves at its widest stage: few enough to stay in cache, but orbits need many to share each node.
+TREE_LEAVES, ORBIT_TREE_LEAVES = 4000, 12000
 FFA_ROW_BYTES = 24  # it keeps only each row's score
 NEAR_SEEDS = 3
 SURVIVOR_BYTES, LEAVES_PER_SURVIVOR = 40, 6
@@ -124,7 +125,8 @@ class RegionSearch:
             size = Request.gain(region, high_hz) / self.gain
             growth = np.maximum(1, self.calibration.growth * size**self.calibration.growth_index)
         leaves, survivors = noise_load(growth, self.survival, duty_class.lanes)
-        seeds_per_tree = int(np.clip(TREE_LEAVES / (width * max(1, leaves.max())), 1, 256))
+        tree_leaves = ORBIT_TREE_LEAVES if self.model.name == "circular" else TREE_LEAVES
+        seeds_per_tree = int(np.clip(tree_leaves / (width * max(1, leaves.max())), 1, 256))
         cell_bytes = LEAVES_PER_SURVIVOR * (SURVIVOR_BYTES + 2 * duty_class.lanes)
         room = int((1 - TABLE_SHARE) * self.memory_bytes / cell_bytes / seeds_per_tree)
         if room < 2 * survivors.max():

@@ -24,6 +24,9 @@ SCOUT_PASSES, SCOUT_PASS_PROBABILITY = 4, 0.6
 MOST_EFFORT_ADDED = 6.0  # beyond the first guess; each unit roughly triples the leaves
 # A seed's rows of the table cost as much as this many leaves, so pruning harder would save nothing.
 FREE_LEAVES_PER_SEGMENT = 12
+# Near the noise, a track that only partly follows the pulsar sometimes outscores it and takes its row.
+# Blind injections lose 1 to 4% that way, which the kernel alone cannot show.
+POLISH_LOSS_SNR = 0.15
 MOST_SURVIVORS_PER_SEED = 1e6
 
 
@@ -142,13 +145,13 @@ def _seek_effort(
             snr = fit[0] + fit[1] * (3.8 * z - 1.6)
             outcomes.append((snr, effort, sky.finds(sky.draw(snr), levels)))
         fit = _fit_outcomes(np.array(outcomes), effort, np.array([fit[0], *guess[1:]]))
-        surplus = request.snr - quantile * sqrt(1 + fit[1] ** 2) - fit[0]
+        surplus = request.snr - POLISH_LOSS_SNR - quantile * sqrt(1 + fit[1] ** 2) - fit[0]
         change = np.clip(surplus / fit[2], max(-2, least - effort), min(2, most - effort))
         effort, fit[0] = effort + change, fit[0] + fit[2] * change
         is_free = effort <= least + 1e-9 and surplus > 1.2
         if abs(change) < SETTLED_EFFORT and finished >= (ROUNDS // 4 if is_free else ROUNDS):
             break
-    return effort, fit
+    return effort, fit + np.array([POLISH_LOSS_SNR, 0, 0])
 
 
 def calibrate(request: Request) -> Calibration:

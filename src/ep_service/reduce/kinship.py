@@ -22,10 +22,16 @@ class Kinship:
     The phase offset is left free, because it changes with the DM.
     """
 
-    def __init__(self, model: Model, length_s: float, ceiling_snr: float, bright_snr: float) -> None:
+    def __init__(
+        self, model: Model, length_s: float, weights: Floats, ceiling_snr: float, bright_snr: float
+    ) -> None:
+        """`weights` are evenly spaced in time. Across a gap, tracks that differ by whole turns are one."""
         self._model, self._ceiling_snr, self._bright_snr = model, ceiling_snr, bright_snr
         self._length_s, self._step_s = length_s, length_s / TIMES
         self._times_s = (np.arange(TIMES) + 0.5) * self._step_s - length_s / 2
+        edges = np.linspace(0, len(weights), TIMES + 1)
+        summed = np.interp(edges, np.arange(len(weights) + 1), np.append(0, weights.cumsum()))
+        self._weights = np.diff(summed).astype(np.float32)
 
     def frequency_ranges(self, candidates: NDArray[np.void]) -> Floats:
         """Return each candidate's lowest and highest frequency."""
@@ -59,9 +65,9 @@ class Kinship:
         beat_hz = harmonic[index, None] * own.frequency - theirs[:, None] * track.frequency[row]
         seen, seen_too = self._visible(source), self._visible(others[involved])[row]
         angle = (2 * pi * (beat - np.rint(beat))).astype(np.float32)
-        weight = np.sinc((beat_hz * self._step_s).astype(np.float32)) * (seen & seen_too)
+        weight = np.sinc((beat_hz * self._step_s).astype(np.float32)) * (seen & seen_too) * self._weights
         coherent = np.hypot((weight * np.cos(angle)).sum(axis=1), (weight * np.sin(angle)).sum(axis=1))
-        coherent /= np.sqrt(np.maximum(1, seen.sum() * seen_too.sum(axis=1)))
+        coherent /= np.sqrt((seen @ self._weights) * (seen_too @ self._weights)) + 1e-9
         return np.bincount(other, power[strong] * coherent, minlength=len(others)).astype(float)
 
     def explains(self, source: np.void, others: NDArray[np.void], ranges_hz: Floats) -> NDArray[np.bool_]:

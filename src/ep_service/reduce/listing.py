@@ -31,10 +31,12 @@ def _flags(source: np.void, trials: Sequence[Trial], snr_by_dm: Floats) -> str:
     return " ".join(name for name, applies in flags.items() if applies)
 
 
-def list_beam(plan: BeamPlan, candidates: NDArray[np.void]) -> tuple[dict[str, NDArray], Floats]:
+def list_beam(
+    plan: BeamPlan, candidates: NDArray[np.void], weights: Floats
+) -> tuple[dict[str, NDArray], Floats]:
     """Sift across DM. Return the columns, and the S/N of each source against DM."""
     space = plan.space
-    kinship = Kinship(space.model, space.length_s, space.ceiling_snr, space.bright_snr)
+    kinship = Kinship(space.model, space.length_s, weights, space.ceiling_snr, space.bright_snr)
     sources, snr_by_dm = sift(candidates, kinship, space.settings.max_candidates, len(space.trials))
     trials = [space.trials[int(index)] for index in sources["trial"]]
     motion, missing = space.model.describe(sources["params"]), np.full(len(sources), np.nan)

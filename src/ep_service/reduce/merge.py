@@ -26,7 +26,9 @@ class Merger:
     ) -> None:
         self._backend, self._plan, self._read = backend, plan, read
         self._length_s = plan.regions[0].segmentation.n_samples * plan.regions[0].segmentation.sample_time_s
-        self.kinship = Kinship(plan.model, self._length_s, plan.ceiling_snr, plan.bright_snr)
+        finest = max(plan.regions, key=lambda region: region.segmentation.count)
+        self.weights = read(finest.segmentation, finest.polish_ranges(plan.model)[:1]).weights
+        self._kinship = Kinship(plan.model, self._length_s, self.weights, plan.ceiling_snr, plan.bright_snr)
         # The order of the jobs must not matter, so ties go by position.
         order = np.lexsort((survivors["anchor_s"], survivors["carrier_hz"], -survivors["snr"]))
         self._survivors = survivors = survivors[order[:MOST_MERGED]]
@@ -54,11 +56,11 @@ class Merger:
                 break
             fresh = self._polish(leaders)
             polished = np.concatenate([polished, fresh])
-            significant = sift(fresh[fresh["snr"] > self._plan.ceiling_snr], self.kinship, quota)[0]
+            significant = sift(fresh[fresh["snr"] > self._plan.ceiling_snr], self._kinship, quota)[0]
             for source in significant:
                 self._drop_explained(source, waiting)
             wanted -= len(significant) + int(np.sum(fresh["snr"] <= self._plan.ceiling_snr))
-        sources = sift(polished, self.kinship, quota)[0]
+        sources = sift(polished, self._kinship, quota)[0]
         sources["passes"] = [self._count_passes(source) for source in sources]
         return sources
 
@@ -105,7 +107,7 @@ class Merger:
         others["params"], others["duty"] = self._params[rest], self._duty[rest]
         for name in ("snr", "start_s", "end_s"):
             others[name] = self._survivors[name][rest]
-        waiting[rest[self.kinship.explains(source, others, self.kinship.frequency_ranges(others))]] = False
+        waiting[rest[self._kinship.explains(source, others, self._kinship.frequency_ranges(others))]] = False
 
     def _count_passes(self, source: np.void) -> int:
         phase = self._plan.model.track(source["params"][None], self._times_s).phase[0]

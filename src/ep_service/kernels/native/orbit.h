@@ -93,6 +93,7 @@ struct OrbitRule {
   Node node;
   Frame frame;
   Rule rule;
+  float even_reach[2], odd_reach[2];  // of the root cell at the centre, along the directions of a and j
 
   // `line` is the stage's rule for a straight line, which no orbit changes.
   EP_INLINE OrbitRule(const Setup& setup, const OrbitShape* shapes, const Stage& stage, const Rule& line,
@@ -108,8 +109,10 @@ struct OrbitRule {
     const float even = frame.even(1.0f, 0.0f), odd = frame.odd(1.0f, 0.0f);
     const float norm2 = even * even * even2 + odd * odd * odd2, inverse = 1.0f / norm2;
     const float a = setup.root_width[1], j = setup.root_width[2], per_step = 1.0f / setup.step;
-    frame.lift(a * even, a * odd, rule.offset[1]);
-    frame.lift(-(j * odd * odd2 * inverse), j * even * even2 * inverse, rule.offset[2]);
+    even_reach[0] = a * even, even_reach[1] = -(j * odd * odd2 * inverse);
+    odd_reach[0] = a * odd, odd_reach[1] = j * even * even2 * inverse;
+    frame.lift(even_reach[0], odd_reach[0], rule.offset[1]);
+    frame.lift(even_reach[1], odd_reach[1], rule.offset[2]);
     rule.halvings[1] = halvings_for((a * per_step) * (a * per_step) * norm2);
     rule.halvings[2] = halvings_for((j * per_step) * (j * per_step) * (even2 * inverse) * odd2);
   }
@@ -118,8 +121,9 @@ struct OrbitRule {
   template <class T>
   EP_INLINE auto is_physical(const Setup& setup, unsigned halvings, const Cell<T>& cell) const {
     const float top = node.w + 0.5f * node.width, unit = 1.0f / (setup.mass_scale * top);
-    const float a_slack = setup.root_width[1] * half_to_the(halvings_of(halvings, 1));
-    const float j_slack = setup.root_width[2] * half_to_the(halvings_of(halvings, 2));
+    const float a_share = half_to_the(halvings_of(halvings, 1)), j_share = half_to_the(halvings_of(halvings, 2));
+    const float a_slack = magnitude(even_reach[0]) * a_share + magnitude(even_reach[1]) * j_share;
+    const float j_slack = magnitude(odd_reach[0]) * a_share + magnitude(odd_reach[1]) * j_share;
     const T a = at_least_zero(magnitude(frame.even(cell.c[2], cell.c[3])) - a_slack);
     const T j = at_least_zero(magnitude(frame.odd(cell.c[2], cell.c[3])) - j_slack);
     const T size = (a * a + j * j * (1.0f / top)) * unit;

@@ -1,0 +1,18 @@
+"""Which planner a method uses."""
+
+from collections.abc import Sequence
+
+from ep_service.plan import calibration
+from ep_service.plan.calibration import Calibration, Request
+from ep_service.plan.paper.space import PaperSpace, SchemeRequest
+from ep_service.plan.planner import SearchSpace
+from ep_service.series import Trial
+from ep_service.settings import Settings
+
+
+def search_space(settings: Settings, trials: Sequence[Trial], channels: int = 0) -> SearchSpace:
+    return (SearchSpace if settings.method == "default" else PaperSpace)(settings, trials, channels)
+
+
+def calibrate(request: Request) -> Calibration:
+    return request.calibrate() if isinstance(request, SchemeRequest) else calibration.calibrate(request)

@@ -1,0 +1,67 @@
+"""Choose a threshold scheme. Viterbi's are kept on disk, for every P_d at once."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ep_service.errors import InputError
+from ep_service.motion import Floats
+from ep_service.plan.cache import cache_path, save_json
+from ep_service.plan.paper import schemes
+from ep_service.plan.paper.bank import Bank
+from ep_service.plan.paper.ensemble import Ensemble, Forecast, simulate
+
+MOST_BINS_SIMULATED = 64  # only slow pulsars have more, and their trees hardly grow
+
+
+@dataclass(frozen=True)
+class Library:
+    """The schemes for one branching pattern, bank and S/N."""
+
+    bank: Bank
+    snr: float
+    growth: tuple[float, ...]  # unpruned leaves of one seed at each stage
+
+    @classmethod
+    def of(cls, bank: Bank, snr: float, growth: Floats) -> Self:
+        """Keep only what the schemes depend on, so that more searches share them."""
+        plain = replace(Bank(bank.duty), bins=min(bank.bins, MOST_BINS_SIMULATED), has_boxcars=bank.has_boxcars)
+        return cls(plain, snr, tuple(float(f"{leaves:.3g}") for leaves in growth))
+
+    def _ensemble(self, seed: int) -> Ensemble:
+        return simulate(self.bank, len(self.growth), self.snr, seed)
+
+    def forecast(self, thresholds: Floats) -> Forecast:
+        """Judge thresholds on histories that no scheme was fitted to."""
+        return self._ensemble(seed=1).forecast(thresholds, np.array(self.growth))
+
+    def frontier(self) -> list[Forecast]:
+        """Return Viterbi's schemes, from the lowest P_d."""
+        path, growth = cache_path(self), np.array(self.growth)
+        with suppress(OSError, ValueError, TypeError):
+            stored = np.array(json.loads(path.read_text()), float).reshape(-1, 3, len(growth))
+            return [Forecast(thresholds, growth, *chances) for thresholds, *chances in stored]
+        found = map(self.forecast, schemes.viterbi(self._ensemble(seed=0), growth, self.snr))
+        frontier = sorted(found, key=lambda each: each.pass_probability)
+        save_json(path, [(each.thresholds, each.noise_survival, each.detection) for each in frontier])
+        return frontier
+
+    def scheme(self, name: str, pass_probability: float, load: float) -> Forecast:
+        """Only Viterbi heeds `pass_probability`, and only Constant load `load`."""
+        growth = np.array(self.growth)
+        if name == "bound":
+            return self.forecast(schemes.bound(len(growth), self.snr))
+        if name == "trials-aware":
+            return self.forecast(schemes.trials_aware(growth, self.snr))
+        if name == "constant-load":
+            return self.forecast(schemes.constant_load(self._ensemble(seed=0), growth, load))
+        enough = [each for each in self.frontier() if each.pass_probability >= pass_probability]
+        if not enough:
+            raise InputError(
+                f"no Viterbi scheme keeps {pass_probability:g} of the pulsars at S/N {self.snr:g} in one "
+                "pass; lower --pass-probability or raise --snr."
+            )
+        return min(enough, key=lambda each: each.cost_ratio)

@@ -1,0 +1,69 @@
+"""The paper's regions: the period grows by a fixed ratio from one to the next, and the bins with it."""
+
+from dataclasses import replace
+from itertools import count
+
+from ep_service.motion import Model
+from ep_service.plan.duty import REFERENCE_DUTY
+from ep_service.plan.paper.bank import Bank
+from ep_service.plan.paper.tiling import Tiling
+from ep_service.plan.regions import DEFAULT_NARROW_CLASSES_HZ, ERASED_FROM, Region, count_segments
+from ep_service.plan.segments import Segmentation
+from ep_service.series import Trial
+from ep_service.settings import Settings
+from ep_service.settings.paper import BIN_MULTIPLE
+
+
+def target_duty(settings: Settings) -> float:
+    """Return the width of the pulse that thresholds are made for."""
+    return settings.duty_min or settings.duty_max
+
+
+def choose_bank(settings: Settings, bins: int) -> Bank:
+    # The reducer must follow the narrower pulses that more bins can find.
+    resolved = max(min(DEFAULT_NARROW_CLASSES_HZ), REFERENCE_DUTY * settings.bins_min / bins)
+    has_boxcars = settings.template == "boxcars"
+    return Bank(
+        min(target_duty(settings), resolved) if has_boxcars else target_duty(settings),
+        bins=bins,
+        tiling=Tiling(
+            settings.eta / settings.bins_min,
+            settings.tiling,
+            is_chebyshev=settings.basis == "chebyshev",
+            is_moving=settings.epoch == "moving",
+            is_coarse=settings.coarsen,
+            validates=settings.validate,
+        ),
+        has_boxcars=has_boxcars,
+        is_binned=settings.folding == "time",
+        is_exhaustive=settings.is_exhaustive,
+        is_kadane=settings.score == "kadane",
+        is_beta=settings.statistic == "beta",
+        ascend_every=settings.ascend_every,
+    )
+
+
+def lay_out_regions(
+    settings: Settings, model: Model, band_hz: tuple[float, float], trial: Trial, smearing_s: float
+) -> tuple[Region, ...]:
+    """Return the regions of one DM trial, without the frequencies that its smearing has erased."""
+    blur_s = max(smearing_s, 0.7 * trial.sample_time_s)
+    low, high = band_hz[0], min(band_hz[1], ERASED_FROM / blur_s, 0.5 / trial.sample_time_s)
+    bin_s = max(1 / (band_hz[1] * settings.bins_min), trial.sample_time_s)
+    regions: list[Region] = []
+    for k in count():
+        top = band_hz[1] / settings.bins_growth**k
+        start, stop = max(low, top / settings.bins_growth), min(high, top)
+        if top <= low:
+            break
+        if start >= stop:
+            continue
+        bins = min(1 / (top * bin_s), settings.bins_max)
+        bank = choose_bank(settings, BIN_MULTIPLE * max(1, int(bins / BIN_MULTIPLE + 1e-9)))
+        segments = count_segments(model, bank, start, stop, trial, settings.segments)
+        segmentation = Segmentation(trial.n_samples, trial.sample_time_s, segments)
+        if not bank.is_exhaustive and (bank.is_binned or settings.base_folds == "ffa"):
+            bend = stop * model.derivative_bounds(trial.length_s / 2)[0] * segmentation.length_s**2
+            bank = replace(bank, bends=1 + 2 * round(bend / bank.bend_spacing))
+        regions.append(Region(bank, segmentation, start, stop, (low, high)))
+    return tuple(reversed(regions))

@@ -1,0 +1,73 @@
+"""The paper's threshold schemes: three heuristics, and the Viterbi optimiser."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from ep_service.motion import Floats
+from ep_service.plan.paper.ensemble import Ensemble
+
+BEAM = np.arange(-20, 21) * 0.125  # the thresholds tried at a stage, about the guide
+PROBABILITY_BINS, LEAST_PROBABILITY = 40, 0.01
+
+
+def bound(stages: int, snr: float) -> Floats:
+    """Follow the S/N that the pulsar is expected to have."""
+    return snr * np.sqrt(np.arange(1, stages + 1) / stages)
+
+
+def trials_aware(growth: Floats, snr: float) -> Floats:
+    """Ask no more than one unpruned noise cell would reach."""
+    return np.minimum(bound(len(growth), snr), -ndtri(1 / np.maximum(growth, 2)))
+
+
+def constant_load(ensemble: Ensemble, growth: Floats, load: float) -> Floats:
+    """Let the tree fill to `load` survivors, and from then on keep one leaf for each parent."""
+    thresholds, alive = np.zeros(len(growth)), np.ones(ensemble.noise.shape[1], bool)
+    for stage, (scores, weights) in enumerate(zip(ensemble.noise, ensemble.noise_weights, strict=True)):
+        order = np.argsort(-scores)
+        kept = np.searchsorted(np.cumsum((weights * alive)[order], dtype=float), load / growth[stage])
+        if growth[stage] > load and kept < len(order):
+            thresholds[stage] = scores[order[kept]]
+            alive &= scores >= thresholds[stage]
+    return thresholds
+
+
+def _cheapest(cell: NDArray[np.intp], cost: Floats) -> NDArray[np.intp]:
+    """Return the index of the cheapest path into each occupied cell."""
+    order = np.lexsort((cost, cell))
+    return order[np.flatnonzero(np.diff(cell[order], prepend=-1))]
+
+
+def _probability_bin(probability: Floats) -> NDArray[np.intp]:
+    return (PROBABILITY_BINS * np.log(probability) / np.log(LEAST_PROBABILITY)).astype(np.intp)
+
+
+def viterbi(ensemble: Ensemble, growth: Floats, snr: float) -> Floats:
+    """Return the cheapest scheme in each bin of P_d, [scheme, stage]. This is the paper's algorithm 3.
+
+    A state is a threshold and a bin of P_d, and holds the histories that its best path has left alive.
+    Paths into a state compete on their cost with the next stage's leaves, which their survivors have
+    already fixed.
+    """
+    beams = np.maximum(0, trials_aware(growth, snr)[:, None] + BEAM)
+    cost, paths = growth[:1], np.zeros((1, 0))
+    alive = [np.ones((1, ensemble.pulsar.shape[1]), bool)] * 2
+    for stage, beam in enumerate(map(np.unique, beams)):
+        passing = [scores[stage] >= beam[:, None] for scores in (ensemble.pulsar, ensemble.noise)]
+        detection = alive[0].astype(np.float32) @ passing[0].T.astype(np.float32) / passing[0].shape[1]
+        survival = alive[1].astype(np.float32) @ (passing[1] * ensemble.noise_weights[stage]).T
+
+        before, level = np.nonzero(detection >= LEAST_PROBABILITY)
+        if not len(before):
+            return np.zeros((0, len(growth)))
+        is_last = stage == len(growth) - 1
+        cost = cost[before] + (0 if is_last else growth[stage + 1] * survival[before, level])
+        cell = _probability_bin(detection[before, level])
+        # The last threshold costs nothing, so it is the lowest.
+        best = _cheapest(cell, np.where(level, np.inf, cost)) if is_last else _cheapest(cell * len(beam) + level, cost)
+        best = best[level[best] == 0] if is_last else best
+        before, level, cost = before[best], level[best], cost[best]
+        paths = np.column_stack([paths[before], beam[level]])
+        alive = [had[before] & passes[level] for had, passes in zip(alive, passing, strict=True)]
+    return paths

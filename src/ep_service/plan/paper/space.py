@@ -1,0 +1,161 @@
+"""The search space of `--method paper` and `--method ffa`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from math import ceil, floor, log2
+from typing import cast
+
+import numpy as np
+
+from ep_service.errors import InputError
+from ep_service.motion import Floats, Model
+from ep_service.plan.blocks import TABLE_SHARE, Block, RegionSearch, group_into_jobs, padding_bytes, table_rows
+from ep_service.plan.calibration import Calibration, Request
+from ep_service.plan.footprint import series_bytes, spare_bytes
+from ep_service.plan.paper.bank import Bank
+from ep_service.plan.paper.library import Library
+from ep_service.plan.paper.passes import PaperPasses
+from ep_service.plan.paper.regions import lay_out_regions, target_duty
+from ep_service.plan.planner import (
+    FFA_FINAL_BELOW_CEILING,
+    FINAL_SHARE,
+    HARVEST_ABOVE_CEILING,
+    Layout,
+    SearchSpace,
+    TrialPlan,
+)
+from ep_service.plan.regions import Region
+from ep_service.plan.rules import Levels
+from ep_service.series import Trial
+
+# These methods promise no completeness. The count of noise peaks needs a rough one, and rescales itself.
+HALF_FOUND_BELOW_SNR, FOUND_SPREAD = 0.5, 0.8
+FFA_BASE_BYTES = 32e6  # of a block's base level, unless the Doppler range needs more
+FFA_CELL_S_PER_BIN = 1.5e-8  # on the reference core of blocks.py
+FFA_BLOCK_S = 10.0
+PIECE_COPIES = 4  # of the series, while a P-FFA starts from its samples and their weights
+
+
+@dataclass(frozen=True)
+class SchemeRequest(Request):
+    """`model` is in segments, for a spin of `cycles`."""
+
+    bank: Bank
+    cycles: float
+    duty: float
+    scheme: str
+    load: float
+
+    def growth(self, gain: float = 1.0) -> Floats:
+        model = self.model.scaled(1, gain)
+        return PaperPasses.even(model, self.bank, self.cycles, self.segments, self.passes).growth()
+
+    def library(self) -> Library:
+        return Library.of(replace(self.bank, duty=self.duty), self.snr, self.growth())
+
+    def calibrate(self) -> Calibration:
+        assert self.pass_probability
+        forecast = self.library().scheme(self.scheme, self.pass_probability, self.load)
+        thresholds = np.append(forecast.thresholds[:-1], max(self.final, forecast.thresholds[-1]))
+        # The planner counts by lane, where the forecast counts by cell.
+        survival = -np.log1p(-np.minimum(forecast.noise_survival, 1 - 1e-9)) / self.bank.lanes
+        return Calibration(
+            effort=0.0,
+            least_effort=0.0,
+            thresholds=thresholds,
+            scout_thresholds=thresholds,
+            growth=forecast.growth,
+            growth_index=np.log2(forecast.growth / self.growth(gain=0.5)),
+            survival=survival,
+            scout_survival=survival,
+            half_snr=self.snr - HALF_FOUND_BELOW_SNR,
+            spread=FOUND_SPREAD,
+            half_snr_per_effort=0.0,
+        )
+
+
+def ffa_cells(model: Model, region: Region, low_hz: float, high_hz: float) -> float:
+    """Return the size of the P-FFA's last grid."""
+    tiling, segmentation = cast(Bank, region.duty_class).tiling, region.segmentation
+    half_s = segmentation.n_samples * segmentation.sample_time_s / 2
+    bends = 1 + 2 * round(high_hz * model.derivative_bounds(0)[0] / tiling.step(2, half_s))
+    return float(bends * (high_hz - low_hz) / tiling.step(1, half_s))
+
+
+class ExhaustiveSearch(RegionSearch):
+    """Blocks of the P-FFA. Each holds one level of folds, and makes those above it a tile at a time."""
+
+    def blocks(self) -> Iterator[Block]:
+        low, high = self.region.all_seeds_hz(self.model)
+        whole, padding = self._block(low, high), padding_bytes(self.model, self.region)
+        base_bytes = min(TABLE_SHARE * self.memory_bytes, max(FFA_BASE_BYTES, 2 * padding))
+        count = ceil(max(whole.table_bytes / (base_bytes - padding), whole.cost_s / FFA_BLOCK_S))
+        for start, stop in pairwise(np.linspace(low, high, count + 1).tolist()):
+            yield self._block(start, stop)
+
+    def _block(self, low_hz: float, high_hz: float) -> Block:
+        bank, segments = cast(Bank, self.region.duty_class), self.region.segmentation.count
+        return replace(
+            super()._block(low_hz, high_hz),
+            leaves=ffa_cells(self.model, self.region, low_hz, high_hz),
+            leaf_s=FFA_CELL_S_PER_BIN * bank.bins,
+            table_bytes=len(table_rows(self.model, self.region, low_hz, high_hz)) * segments * bank.row_bytes,
+            table_s=0.0,
+        )
+
+
+class PaperSpace(SearchSpace):
+    """As in the paper, there is no scout: a bright source is harvested, but not subtracted."""
+
+    def _layout(self, trial: Trial, smearing_s: float) -> Layout:
+        rounded_s = 2 ** (floor(2 * log2(smearing_s)) / 2) if smearing_s else 0.0
+        return lay_out_regions(self.settings, self.model, self.band_hz, trial, rounded_s)
+
+    @cached_property
+    def requests(self) -> dict[Region, tuple[Request, float]]:
+        settings, ceiling_snr = self.settings, round(4 * self.ceiling_snr) / 4
+        return {
+            region: (
+                SchemeRequest(
+                    model=self.model.scaled(region.segmentation.length_s),
+                    segments=region.segmentation.count,
+                    passes=min(settings.passes, region.segmentation.count),
+                    snr=settings.snr,
+                    completeness=settings.completeness,
+                    pass_probability=settings.pass_probability,
+                    final=FINAL_SHARE * ceiling_snr,
+                    harvest=ceiling_snr + HARVEST_ABOVE_CEILING,
+                    bright=self.bright_snr,
+                    bank=cast(Bank, region.duty_class),
+                    cycles=region.high_hz * region.segmentation.length_s,
+                    duty=target_duty(settings),
+                    scheme=settings.thresholds,
+                    load=settings.constant_load,
+                ),
+                Request.gain(region, region.high_hz),
+            )
+            for region in self._regions
+            if not settings.is_exhaustive
+        }
+
+    def _search(self, layout: Layout, index: int, calibration: Calibration | None) -> RegionSearch:
+        region, model, cap = layout[index], self.model, self.settings.survivor_cap or 0
+        memory_bytes = spare_bytes(self.settings, model, layout, region)
+        if not calibration or cast(Bank, region.duty_class).bends:
+            memory_bytes -= PIECE_COPIES * series_bytes(layout)
+        if padding_bytes(model, region) > 0.85 * TABLE_SHARE * memory_bytes:
+            raise InputError(f"near {region.high_hz:.0f} Hz the P-FFA does not fit; raise --memory.")
+        if calibration:
+            request, gain = self.requests[region]
+            deep = Levels(calibration.thresholds, request.harvest, cap), calibration.survival, request.passes
+            return RegionSearch(model, index, region, calibration, gain, *deep, memory_bytes)
+        zeros = np.zeros(region.segmentation.count)
+        levels = Levels(zeros + self.ceiling_snr - FFA_FINAL_BELOW_CEILING, np.inf, cap)
+        return ExhaustiveSearch(model, index, region, None, 1.0, levels, zeros, 1, memory_bytes)
+
+    def _plan_trial(self, layout: Layout, calibrations: Mapping[Region, Calibration]) -> TrialPlan:
+        searches = [self._search(layout, index, calibrations.get(each)) for index, each in enumerate(layout)]
+        jobs = group_into_jobs([block for search in searches for block in search.blocks()])
+        return TrialPlan(self.model, layout, (), jobs, self.ceiling_snr, self.bright_snr)

@@ -1,0 +1,116 @@
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import twins
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from ep_service.kernels.cpu import CpuBackend, instruction_sets
+from ep_service.motion import LIGHT_M_S, Circular, Polynomial
+from ep_service.plan.duty import DutyClass
+from ep_service.plan.mock import MockSky
+from ep_service.plan.rules import Levels, Passes
+from ep_service.simulate import Pulsar, phase_turns
+
+SEGMENTS, CYCLES = 24, 300.0
+ORBIT = Circular(0.012, (2 * np.pi / SEGMENTS) ** 2)
+MODELS = {
+    "accel": Polynomial((4e-4,)),
+    "jerk": Polynomial((4e-4, 2e-5)),
+    "snap": Polynomial((3e-4, 2e-5, 2e-6)),
+    "circular": ORBIT,
+    "three orbits": Circular(0.002, 9 * ORBIT.max_w),
+}
+RISING = np.linspace(1.0, 4.0, SEGMENTS)
+CASES = {
+    "ordinary": (0.1, 7, Levels(RISING, 30, 10**6)),
+    "overloaded": (0.1, 7, Levels(RISING - 2, 30, 40)),
+    "harvested": (0.1, 14, Levels(RISING, 6, 500, harvest_cap=9)),
+    "dying out": (0.1, 0, Levels(RISING + 2, 30, 10**6)),
+    "narrow": (0.04, 9, Levels(RISING + 0.7, 8, 200, harvest_cap=30)),
+}
+
+
+def assert_twins_agree(tables, folds, trees):
+    expected, expected_tally = twins.prune(tables, folds, trees)
+    for instruction_set in instruction_sets():
+        found, tally = CpuBackend(instruction_set).prune(tables, folds, trees)
+        np.testing.assert_array_equal(tally, expected_tally)
+        np.testing.assert_array_equal(found, expected)
+    return expected, expected_tally
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("model", MODELS)
+def test_every_instruction_set_keeps_the_twins_survivors(model, case):
+    duty, snr, levels = CASES[case]
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, SEGMENTS)
+    passes = Passes(MODELS[model], DutyClass(duty), CYCLES, weights, np.array([0, 11, 19]))
+    table = MockSky(passes, seed=1).draw(snr)
+    seed = np.rint(table.track.frequency[passes.anchors] / passes.duty_class.seed_spacing).astype(int)
+    trees = passes.trees(seed - 1, seed + 2, 3, table.first_row)
+
+    found, tally = assert_twins_agree(passes.tables(levels, table.folds.shape[1], 16), table.folds, trees)
+
+    assert tally["leaves"][0] >= 9
+    assert (len(found) == 0) == (case == "dying out")
+    assert case != "overloaded" or tally["overloads"].any()
+
+
+def test_sums_saturate_and_ties_are_broken_alike():
+    passes = Passes.even(MODELS["accel"].scaled(0.1), DutyClass(0.1), CYCLES, 300, 1)
+    folds = np.full((300, 1, 256), 127, np.int8)
+    tables = passes.tables(Levels(np.zeros(300), np.inf, 5), 1, 16)
+    found, _ = assert_twins_agree(tables, folds, passes.trees(np.array([2400]), np.array([2402]), 2, 0))
+    assert found[found["stages"] == 300]["snr"] == pytest.approx(32767 / 16 / np.sqrt(300))
+
+
+def closest_cell(passes, truth):
+    """Grow the tree with no thresholds. To keep it small, forget cells that have clearly left the track."""
+    times = np.arange(len(passes.weights)) - (len(passes.weights) - 1) / 2
+    frequency = truth(times[passes.anchors] + 0.5) - truth(times[passes.anchors] - 0.5)
+    seed = np.rint(frequency / passes.duty_class.seed_spacing).astype(int)
+    (tree,) = passes.trees(seed - 4, seed + 5, 9, 0)
+    tables = passes.tables(Levels(np.zeros(len(times)), np.inf, 1), 1, 16)
+    cells = twins.plant(tables.setup[0], tree)
+    for stage in range(len(times)):
+        cells, _ = twins.grow(tables, tree, stage, cells)
+        survivors = np.zeros(len(cells), twins.layout.SURVIVOR)
+        survivors["seed"], survivors["c"] = cells["seed"], cells["c"]
+        survivors["w"] = twins.node_w(tables.setup[0], cells["node"])[0]
+        phase = passes.model.track(passes.parameters(tree[None], survivors), times).phase
+        distance = np.std((phase - truth(times))[:, passes.order[0, : stage + 1]], axis=1)
+        cells = cells[np.argsort(distance)[:150]] if stage > 3 else cells
+    return distance.min() / passes.duty_class.step
+
+
+@settings(max_examples=30)
+@given(
+    orbits=st.sampled_from([0.5, 1, 3]),
+    slowness=st.floats(1, 4),
+    size=st.floats(0, 1),
+    angle=st.floats(0, 2 * np.pi),
+    anchor=st.integers(6, 41),  # the outermost passes leave holes for about one orbit in ten
+)
+@example(orbits=1, slowness=1, size=1, angle=0, anchor=24)  # no acceleration at the anchor: the paper's hole
+@example(orbits=1, slowness=1, size=1, angle=np.pi / 2, anchor=24)
+def test_an_unpruned_tree_covers_every_allowed_orbit(orbits, slowness, size, angle, anchor):
+    model = Circular(0.06 / orbits**2, (2 * np.pi * orbits / 48) ** 2)
+    axis = size * model.max_axis * slowness ** (2 / 3)
+    truth = partial(
+        phase_turns, Pulsar(f=CYCLES / (1 + model.doppler(0)), porb=48 / orbits * slowness, x=axis, psi=angle)
+    )
+    passes = replace(Passes.even(model, DutyClass(0.1), CYCLES, 48, 1), anchors=np.array([anchor]))
+    assert closest_cell(passes, truth) < 1
+
+
+@settings(max_examples=20)
+@given(shares=st.tuples(*[st.floats(-1, 1)] * 3), anchor=st.integers(0, SEGMENTS - 1))
+def test_an_unpruned_tree_covers_every_allowed_polynomial(shares, anchor):
+    model = MODELS["snap"]
+    accel, jerk, snap = LIGHT_M_S * np.multiply(shares, model.bounds)
+    truth = partial(phase_turns, Pulsar(f=CYCLES - 3.3, accel=accel, jerk=jerk, snap=snap))
+    passes = Passes(model, DutyClass(0.1), CYCLES, np.ones(SEGMENTS), np.array([anchor]))
+    assert closest_cell(passes, truth) < 1

@@ -1,0 +1,115 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import sky
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ep_service import InputError, Settings
+from ep_service.pipeline.outline import promise_caveats
+from ep_service.plan import cache
+from ep_service.plan.estimate import estimate
+from ep_service.plan.mock import MockSky
+from ep_service.plan.planner import SearchSpace
+from ep_service.plan.rules import Levels
+from ep_service.plan.thresholds import Stopping
+
+QUICK = {"pass_probability": 0.1}
+
+
+@settings(max_examples=40)
+@given(
+    model=st.sampled_from(["freq", "accel", "jerk", "snap", "circular"]),
+    length_s=st.sampled_from([20, 270, 1074, 4300]),
+    low_hz=st.floats(0.1, 1000),
+    ratio=st.floats(1.001, 2e4),
+    duty_min=st.sampled_from([None, 0.1, 0.03]),
+)
+def test_regions_tile_the_band_for_any_length(model, length_s, low_hz, ratio, duty_min):
+    high_hz = min(2000, low_hz * ratio)
+    asked = Settings(model=model, f_min_hz=low_hz, f_max_hz=high_hz, duty_min=duty_min, memory="64GB")
+    (regions,) = SearchSpace(asked, [sky.trial(int(length_s / 64e-6), 64e-6)]).layouts
+    widest = [region for region in regions if region.duty_class.duty == 0.1]
+    assert (widest[0].low_hz, widest[-1].high_hz) == (low_hz, high_hz)
+    assert all(lower.high_hz == upper.low_hz for lower, upper in pairwise(widest))
+    duties = sorted({region.duty_class.duty for region in regions})
+    assert all(wide <= 2 * narrow for narrow, wide in pairwise(duties))
+
+
+@pytest.mark.parametrize("memory", ["600MB", "2GB"])
+def test_blocks_fit_the_budget_and_run_every_pass_of_every_seed_once(memory):
+    beam = sky.plan(
+        [sky.trial(2**24, 64e-6)], f_min_hz=250, f_max_hz=500, mc_max_msun=10, memory=memory, **QUICK
+    )
+    assert estimate([beam], 1).memory_bytes < Settings(memory=memory).memory_bytes
+    for anchor in range(32):
+        blocks = [block for block in beam.trials[0].blocks if anchor in block.batch]
+        assert blocks[0].low_hz < 250 < 500 < blocks[-1].high_hz
+        assert all(lower.high_hz == upper.low_hz for lower, upper in pairwise(blocks))
+
+
+def test_smearing_widens_the_template_and_then_ends_the_band():
+    trials = [sky.trial(smearing_s=smearing_s) for smearing_s in (0, 2**-9, 2**-8)]
+    layouts = SearchSpace(Settings(f_min_hz=70, f_max_hz=300, duty_min=0.1), trials, channels=64).layouts
+    assert [layout[-1].high_hz for layout in layouts] == [300, 300, pytest.approx(0.7 * 2**8)]
+    assert [layout[-1].duty_class.duty for layout in layouts] == [0.1, 0.25, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("asked", "remedy"),
+    [
+        ({"f_max_hz": 9000}, "Nyquist"),
+        ({"f_min_hz": 1e-5}, "raise --f-min"),
+        ({"memory": "500MB"}, "raise --memory"),
+        ({"model": "circular", "porb_min_s": 300, "mc_max_msun": 60, "f_max_hz": 2000}, "--porb-min"),
+        ({"accel_max_m_s2": 1e7}, "speed of light"),
+    ],
+)
+def test_an_impossible_job_is_refused_from_its_headers(asked, remedy):
+    with pytest.raises(InputError, match=remedy):
+        SearchSpace(Settings(**asked), [sky.trial(2**26, 64e-6)])
+
+
+def test_thresholds_keep_the_share_of_random_walks_that_they_predict():
+    stopping = Stopping(np.arange(1, 65.0) ** 4, snr=8, final=5)
+    thresholds = stopping.thresholds(stopping.effort_for(0.3))
+    walks = np.cumsum(np.random.default_rng(0).normal(1, 1, (20_000, 64)), axis=1)
+    kept = np.mean(np.all(walks / np.sqrt(np.arange(1, 65)) > thresholds, axis=1))
+    assert kept == pytest.approx(stopping.survival(thresholds, 8)[-1], abs=0.015)
+    assert kept == pytest.approx(0.3, abs=0.06)
+
+
+def test_a_calibration_holds_for_pulsars_that_it_never_saw():
+    beam = sky.plan(model="circular", mc_max_msun=10, snr=8, completeness=0.7)
+    ((request, _),), (calibration,) = beam.space.requests.values(), beam.calibrations.values()
+    fresh, levels = (
+        MockSky(request.geometry(32), seed=99),
+        Levels(calibration.thresholds, request.harvest, 4096),
+    )
+    found = [fresh.finds(fresh.draw(snr), levels) for snr in np.random.default_rng(5).normal(8, 1, 300)]
+    assert calibration.effort > calibration.least_effort
+    assert np.mean(found) == pytest.approx(0.74, abs=0.08)  # with the allowance for the polish
+    assert not promise_caveats(beam)
+
+
+def test_a_promise_under_the_noise_says_what_can_be_kept():
+    (caveat,) = promise_caveats(sky.plan(model="freq", snr=3.5, completeness=0.99))
+    assert "cannot be kept" in caveat
+    assert "0.99 from S/N 5." in caveat
+
+
+def test_predicted_leaves_are_right_to_a_factor_of_two():
+    beam = sky.plan(model="circular", **QUICK)
+    assert 0.5 < estimate([beam], 1).leaves / sky.search(beam, sky.observe())[1] < 2
+
+
+def test_the_cache_returns_a_calibration_and_forgets_a_damaged_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("EP_SERVICE_CACHE", str(tmp_path))
+    beam = sky.plan(**QUICK)
+    ((request, _),), (calibration,) = beam.space.requests.values(), beam.calibrations.values()
+    assert cache.load_calibration(request) is None
+    cache.save_calibration(request, calibration)
+    np.testing.assert_array_equal(cache.load_calibration(request).thresholds, calibration.thresholds)
+    next(tmp_path.iterdir()).write_text('{"effort": 1')
+    assert cache.load_calibration(request) is None

@@ -1,0 +1,240 @@
+"""Plain NumPy twins of the kernels. They follow the same float32 steps, but one array of cells at a time."""
+
+import numpy as np
+
+from ep_service.kernels import layout
+
+F = np.float32
+
+
+def curves(w, t):
+    u, doublings = w * t * t, np.zeros(np.shape(w), int)
+    while (large := u > 1).any():
+        u, doublings = np.where(large, u * F(0.25), u), doublings + large
+    c2, c3 = (
+        F(1) / a - u * (F(1) / b - u * (F(1) / c - u * (F(1) / d - u * (F(1) / e))))
+        for a, b, c, d, e in F([[2, 24, 720, 40320, 3628800], [6, 120, 5040, 362880, 39916800]])
+    )
+    c0, c1 = 1 - u * c2, 1 - u * c3
+    for done in range(doublings.max(initial=0)):
+        doubled = 1 - u * 4 * (0.5 * c1 * c1), c0 * c1, 0.5 * c1 * c1, 0.25 * (c2 + c0 * c3), u * 4
+        c0, c1, c2, c3, u = np.where(done < doublings, doubled, (c0, c1, c2, c3, u))
+    return t * t * c2, t * t * t * c3, t * c1, c0
+
+
+def node_w(setup, node):
+    depth = np.log2(node).astype(int)
+    width = setup["max_w"] * F(0.5**depth)
+    return (F(node - 2**depth) + F(0.5)) * width, width
+
+
+class Frame:
+    def __init__(self, shapes, stage, w):
+        self.w, self.centre = w, stage["centre"]
+        self.C, self.S, self.sine, self.cosine = curves(w, self.centre)
+        h2 = stage["half"] * stage["half"]
+        x = (np.sqrt(1 + w * h2) - 1) * layout.SHAPES_PER_RADIAN
+        low, high, far = shapes[x.astype(int)], shapes[x.astype(int) + 1], x - np.floor(x)
+        self.mean, self.slope, self.even_rms, odd_rms = (
+            (low[name] + far * (high[name] - low[name])) * h2 for name in shapes.dtype.names[:4]
+        )
+        self.odd_rms = odd_rms * stage["half"]
+        self.even_turn, self.odd_turn = low["even_turn"] * h2, low["odd_turn"] * h2
+
+    def at_centre(self, a, j):
+        return a * self.cosine + j * self.sine, j * self.cosine - a * (self.w * self.sine)
+
+    def directions(self, setup):
+        """Return the root cell's two directions at the centre, and their squared lengths in steps."""
+        even2, odd2 = self.even_rms * self.even_rms, self.odd_rms * self.odd_rms
+        even, odd = self.at_centre(F(1), F(0))
+        norm2 = even * even * even2 + odd * odd * odd2
+        (_, a, j, _), inverse, per_step = setup["root_width"], 1 / norm2, 1 / setup["step"]
+        reach = [a * even, a * odd], [-(j * odd * odd2 * inverse), j * even * even2 * inverse]
+        a, j = a * per_step, j * per_step
+        return reach, (a * a * norm2, j * j * (even2 * inverse) * odd2)
+
+    def lift(self, even, odd):
+        a, j = even * self.cosine - odd * self.sine, odd * self.cosine + even * (self.w * self.sine)
+        f = -(odd * self.slope + a * self.sine + j * self.C)
+        return np.stack([-(even * self.mean + f * self.centre + a * self.C + j * self.S), f, a, j, 0 * a], -1)
+
+
+def split_orbits(setup, shapes, stage, cells):
+    """Validate, and descend until no cell's node is too wide."""
+    settled = []
+    while len(cells):
+        w, width = node_w(setup, cells["node"])
+        frame, top = Frame(shapes, stage, w), w + 0.5 * width
+        even, odd = frame.at_centre(cells["c"][:, 2], cells["c"][:, 3])
+        along_a, along_j = np.abs(frame.directions(setup)[0]) * F(0.5 ** cells["halvings"].T[1:3, None])
+        a, j = np.maximum(0, np.abs([even, odd]) - (along_a + along_j))
+        size = (a * a + j * j * (1 / top)) * (1 / (setup["mass_scale"] * top))
+        physical = size * size * size <= setup["mass_scale"] * top
+        even, odd = (
+            even * (width * frame.even_rms * frame.even_turn),
+            odd * (width * frame.odd_rms * frame.odd_turn),
+        )
+        wide = even * even + odd * odd > setup["step"] * setup["step"]
+        settled.append(cells[physical & ~wide])
+
+        cells = np.repeat(cells[physical & wide], 2)
+        parent = Frame(shapes, stage, node_w(setup, cells["node"])[0])
+        cells["node"] = 2 * cells["node"] + np.arange(len(cells)) % 2
+        child, maps = Frame(shapes, stage, node_w(setup, cells["node"])[0]), []
+        for unit in F([[1, 0], [0, 1]]):
+            even, odd = parent.at_centre(*unit)
+            moved = child.lift(
+                even * (parent.even_rms / child.even_rms), odd * (parent.odd_rms / child.odd_rms)
+            )
+            moved[:, :2] -= parent.lift(even, odd)[:, :2]
+            maps.append(moved)
+        change = cells["c"][:, 2:3] * maps[0] + cells["c"][:, 3:4] * maps[1]
+        cells["c"][:, :2] += change[:, :2]
+        cells["c"][:, 2:4] = change[:, 2:4]
+    return np.concatenate([cells, *settled])
+
+
+def orbit_rules(setup, shapes, stage, rules, node):
+    w = node_w(setup, node)[0]
+    frame, (even, odd, sine, cosine) = Frame(shapes, stage, w), curves(w, stage["time"])
+    for name, pair in {"value": (even, odd), "slope": (sine, even), "bend": (cosine, sine)}.items():
+        rules[name][:, 2:4] = np.stack(pair, axis=-1)
+    reach, steps2 = frame.directions(setup)
+    rules["offset"][:, 1], rules["offset"][:, 2] = frame.lift(*reach[0]), frame.lift(*reach[1])
+    rules["halvings"][:, 1:3] = (np.stack(steps2, -1)[..., None] > F(1.001 * 4.0 ** np.arange(30))).sum(-1)
+    return rules
+
+
+def branch(cells, rules):
+    offset = np.zeros((len(cells), layout.TERMS), F)
+    for axis in range(layout.AXES):
+        parts = 2 ** np.maximum(0, rules["halvings"][:, axis] - cells["halvings"][:, axis])
+        part = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+        cells, rules, offset, parts = (np.repeat(x, parts, axis=0) for x in (cells, rules, offset, parts))
+        cells["halvings"][:, axis] += np.log2(parts).astype(int)
+        share = F((2 * part + 1 - parts) * 0.5 ** (cells["halvings"][:, axis] + 1))
+        offset += share[:, None] * rules["offset"][:, axis]
+    cells["c"] += offset
+    return cells, rules
+
+
+def resolve(setup, tree, time, rules, cells):
+    c = cells["c"].T
+    phase, frequency, bend = c[0] + c[1] * time, c[1], 0
+    for k in range(2, layout.TERMS):
+        phase, frequency = phase + c[k] * rules["value"][:, k], frequency + c[k] * rules["slope"][:, k]
+        bend = bend + c[k] * rules["bend"][:, k]
+    carrier = tree["first_carrier"] + F(cells["seed"]) * setup["seed_spacing"]
+    if setup["is_orbit"]:
+        spin = tree["whole_cycles"] + carrier
+        inverse = 1 / (spin - frequency)
+        lead = phase * inverse
+        phase = phase + lead * (frequency + 0.5 * (lead * bend))
+        frequency = (frequency + lead * bend) * (spin * inverse)
+    phase = phase + (carrier * time + bend * (F(1) / F(24)))
+    row = np.clip(
+        tree["first_row"] + (carrier + frequency) * setup["rows_per_cycle"], 0, F(setup["rows"] - 1)
+    )
+    phases = F(layout.SUB_PHASES * setup["lanes"])
+    return row.astype(int), ((phase - np.rint(phase)) * phases + 0.5 * (phases + 1)).astype(int)
+
+
+def rank_keys(cells):
+    hashes = cells["node"].astype(np.uint64)
+    for bits in np.ascontiguousarray(cells["c"]).view(np.uint32).T:
+        hashes = (hashes ^ bits) * np.uint64(0x9E3779B97F4A7C15)
+        hashes ^= hashes >> np.uint64(29)
+    return (cells["sum"].max(axis=1) + 32768).astype(np.uint64) << np.uint64(48) | hashes >> np.uint64(16)
+
+
+def plant(setup, tree):
+    fields = [("seed", int), ("node", int), ("halvings", int, layout.AXES), ("c", F, layout.TERMS)]
+    cells = np.zeros(tree["seeds"], [*fields, ("sum", int, setup["lanes"])])
+    cells["seed"], cells["node"] = np.arange(len(cells)), 1
+    return cells
+
+
+def grow(tables, tree, index, cells):
+    """Return the leaves of one stage, and the rule of each."""
+    setup, stage = tables.setup[0], tables.stages[tree["pass"], index]
+    if setup["is_orbit"]:
+        cells = split_orbits(setup, tables.shapes, stage, cells)
+    rules = np.repeat(tables.rules[tree["pass"], index], len(cells))
+    if setup["is_orbit"]:
+        rules = orbit_rules(setup, tables.shapes, stage, rules, cells["node"])
+    return branch(cells, rules)
+
+
+def prune(tables, folds, trees):
+    setup, found, tally = tables.setup[0], [], np.zeros(len(folds), layout.TALLY)
+    lanes = setup["lanes"]
+    profiles = folds.reshape(*folds.shape[:2], layout.SUB_PHASES, 2, lanes)[..., 0, :]
+    for number, tree in enumerate(trees):
+        cells, harvested, last = plant(setup, tree), {}, {}
+        for index, stage in enumerate(tables.stages[tree["pass"]]):
+            cells, rules = grow(tables, tree, index, cells)
+            tally["leaves"][index] += len(cells)
+            row, phase = resolve(setup, tree, stage["time"], rules, cells)
+            lane = (phase[:, None] // layout.SUB_PHASES + np.arange(lanes)) % lanes
+            term = profiles[stage["segment"], row[:, None], phase[:, None] % layout.SUB_PHASES, lane]
+            cells["sum"] = np.clip(cells["sum"] + term, -32768, 32767)
+            cells = cells[cells["sum"].max(axis=1) > stage["threshold"]]
+
+            cells, kept = cells[np.argsort(rank_keys(cells))[::-1]], []
+            for seed in np.unique(cells["seed"]):
+                own = cells[cells["seed"] == seed]
+                peak, w = own[0]["sum"].max(), node_w(setup, own[:1]["node"])[0][0]
+                last[seed] = number, index + 1, F(peak) / stage["counts_per_sigma"], w, seed, own[0]["c"]
+                if peak > stage["harvest_level"] and (
+                    seed not in harvested or last[seed][2] > harvested[seed][2]
+                ):
+                    harvested[seed] = last[seed]
+                cap = setup["harvest_cap" if seed in harvested else "survivor_cap"]
+                tally["overloads"][index] += len(own) > cap and seed not in harvested
+                kept.append(own[:cap])
+            cells = np.concatenate([cells[:0], *kept])
+            tally["survivors"][index] += len(cells)
+        for seed in sorted(last):
+            found += [harvested[seed]] if seed in harvested and harvested[seed][1] < len(folds) else []
+            found += [last[seed]] if last[seed][1] == len(folds) else []
+    return np.array(found, layout.SURVIVOR), tally
+
+
+def interpolate(spectra, cycles, bins_up=0):
+    """`cycles` is [row] or [row, segment]. Returns [row, harmonic, segment]."""
+    cycles = np.reshape(cycles, (len(cycles), 1, -1))
+    position = np.arange(1, len(spectra.shift) + 1)[:, None] * cycles * spectra.bins_per_cycle
+    first = position.astype(int) - 1 - spectra.shift[:, None] + bins_up
+    taps = spectra.taps[(position % 1 * layout.TAP_POSITIONS).astype(int)]
+    segment = np.arange(spectra.values.shape[1])
+    return sum(spectra.values[first + tap, segment] * taps[..., tap] for tap in range(layout.TAPS))
+
+
+def profiles(folds, basis):
+    """Returns [segment, cell, sub-phase, lane]."""
+    flip = (-1.0) ** np.arange(1, len(basis) + 1)[:, None, None, None]
+    waves = np.concatenate([basis, flip * basis], axis=-1)
+    return np.einsum("chsp,hpul->scul", np.stack([folds.real, folds.imag], axis=-1), waves)
+
+
+def table(spectra, cycles, basis):
+    counts = np.clip(np.rint(profiles(interpolate(spectra, cycles), basis)), -127, 127)
+    return np.tile(counts, 2).reshape(*counts.shape[:2], -1).astype(np.int8)
+
+
+def merge(folds, merges):
+    harmonic = np.arange(1, folds.shape[1] + 1)[:, None]
+    return sum(
+        folds[merges["cell"][:, side], :, side::2]
+        * np.exp(-2j * np.pi * harmonic * merges["phase"][:, side, None, None])
+        for side in (0, 1)
+    )
+
+
+def ascend(spectra, phase, cycles, bend):
+    below, straight, above = (interpolate(spectra, cycles, up).swapaxes(1, 2) for up in (-1, 0, 1))
+    curved = ((below + above) / 2 - spectra.cosine_mean * straight) / spectra.cosine_rms
+    turns = 2 * np.pi * np.arange(1, len(spectra.shift) + 1)
+    angle = turns * bend[..., None] / np.sqrt(720)
+    return (straight * np.cos(angle) + 1j * curved * np.sin(angle)) * np.exp(-1j * turns * phase[..., None])
