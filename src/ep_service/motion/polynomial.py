@@ -20,6 +20,11 @@ def taylor(coefficients: Floats, t: Floats | float) -> Floats:
     return total
 
 
+def _series(coefficients: tuple[float, ...], t: float) -> float:
+    """`taylor` for plain numbers, which the planner needs thousands of."""
+    return float(sum(c * t**k / factorial(k) for k, c in enumerate(coefficients)))
+
+
 def legendre_rms(order: int, half: Floats | float) -> Floats | float:
     """Return the rms of t^k / k! over [-half, half], once lower powers have been fitted out."""
     return (2 * half) ** order / (factorial(order) * comb(2 * order, order) * sqrt(2 * order + 1))
@@ -39,14 +44,14 @@ class Polynomial:
         return type(self)(tuple(gain * bound * time_unit ** (k + 1) for k, bound in enumerate(self.bounds)))
 
     def doppler(self, t: float) -> float:
-        return float(taylor(np.array([0.0, *self.bounds]), abs(t)))
+        return _series((0.0, *self.bounds), abs(t))
 
     def drift(self, length: float) -> float:
         largest = self.doppler(length / 2)
         return 2 * largest / (1 - largest)
 
     def derivative_bounds(self, t: float) -> Floats:
-        return np.array([taylor(np.array(self.bounds[k:]), abs(t)) for k in range(3)])
+        return np.array([_series(self.bounds[k:], abs(t)) for k in range(3)])
 
     def extents(self, frequency: float, length: float) -> list[float]:
         return [

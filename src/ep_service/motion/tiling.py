@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from ep_service.motion.model import Floats
 
+MONIC_LEGENDRE = ((1, 0), (1, 0, -1 / 3), (1, 0, -3 / 5, 0), (1, 0, -6 / 7, 0, 3 / 35))
+
 
 def middle_out(anchors: NDArray[np.int64], segments: int) -> NDArray[np.int64]:
     """Return the segment that each pass adds at each stage: the nearest one left, the earlier on a tie."""
@@ -22,12 +24,11 @@ def legendre_directions(centre: Floats, half: Floats) -> Floats:
 
     They are given as derivatives at the anchor, and scaled so that the highest of these is 1.
     """
-    directions = np.zeros((*centre.shape, 4, 5))
-    for order in range(1, 5):
-        series = np.polynomial.Legendre.basis(order).convert(kind=np.polynomial.Polynomial)
-        series = series / (series.coef[-1] * factorial(order))
+    directions, x = np.zeros((*centre.shape, 4, 5)), -centre / half
+    for order, powers in enumerate(MONIC_LEGENDRE, start=1):
         for k in range(order + 1):
-            directions[..., order - 1, k] = series.deriv(k)(-centre / half) * half ** (order - k)
+            derivative = np.polyval(np.polyder(powers, k), x)
+            directions[..., order - 1, k] = derivative * half ** (order - k) / factorial(order)
     return directions
 
 

@@ -13,7 +13,7 @@ from ep_service.motion import Floats
 REFERENCE_DUTY = 0.1
 STEP_CYCLES = 0.035
 LANES = 32
-ROWS_PER_CYCLE = 16
+ROWS_PER_CYCLE = 12
 COUNTS_PER_SIGMA = 16
 
 FWHM_PER_SIGMA = sqrt(8 * log(2))

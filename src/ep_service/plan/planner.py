@@ -25,7 +25,7 @@ FINAL_SHARE = 0.72  # of the noise ceiling: low enough to leave the list a sampl
 FFA_FINAL_BELOW_CEILING = 1.5
 HARVEST_ABOVE_CEILING = 0.75
 FAINTEST_BRIGHT_SNR = 20.0
-SCOUT_ROW_STRIDE = 4
+SCOUT_ROW_STRIDE = 3
 # A bright track outscores its rivals, so following it takes few survivors: more where cells branch faster.
 SCOUT_HARVEST_CAP = {"accel": 8, "jerk": 16, "snap": 48, "circular": 128}
 

@@ -160,7 +160,7 @@ def narrowest_pulse_s(settings: SpaceSettings, band_hz: tuple[float, float]) -> 
     )
 
 
-def _count_segments(
+def count_segments(
     model: Model, duty_class: DutyClass, low_hz: float, high_hz: float, trial: Trial, asked: int | None
 ) -> int:
     length_s = trial.length_s
@@ -197,7 +197,7 @@ def lay_out_regions(
         octaves = band_hz[1] / 2 ** np.arange(ceil(log2(band_hz[1] / low)), 0, -1)
         edges = [low, *(float(edge) for edge in octaves if 1.1 * low < edge < high / 1.1), high]
         for start, stop in pairwise(edges):
-            count = _count_segments(model, DutyClass(duty), start, stop, trial, settings.segments)
+            count = count_segments(model, DutyClass(duty), start, stop, trial, settings.segments)
             segmentation = Segmentation(trial.n_samples, trial.sample_time_s, count)
             regions.append(Region(DutyClass(duty), segmentation, start, stop, (low, high)))
     return tuple(regions)

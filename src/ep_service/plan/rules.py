@@ -99,11 +99,14 @@ class Passes:
         fraction = tree["first_carrier"] + survivors["seed"] * np.float32(self.duty_class.seed_spacing)
         return tree["whole_cycles"].astype(float) + fraction
 
+    def cells(self, trees: NDArray[np.void], survivors: NDArray[np.void]) -> tuple[Floats, Floats, Floats]:
+        """Return the survivors' carriers, coefficients and w, as `Model.from_cells` takes them."""
+        return self.carriers(trees, survivors), survivors["c"].astype(float), survivors["w"].astype(float)
+
     def parameters(self, trees: NDArray[np.void], survivors: NDArray[np.void]) -> Floats:
         """Return the survivors' parameters at the middle of the segments."""
         to_middle = -self.anchor_times[trees["pass"][survivors["tree"]]]
-        cells = survivors["c"].astype(float), survivors["w"].astype(float)
-        return self.model.from_cells(self.carriers(trees, survivors), *cells, to_middle)
+        return self.model.from_cells(*self.cells(trees, survivors), to_middle)
 
     @cached_property
     def _geometry(self) -> layout.Tables:

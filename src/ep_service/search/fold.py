@@ -1,5 +1,6 @@
 """Fold states: the spectrum of every segment, from which any base fold is four taps away."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import sqrt
 
@@ -22,6 +23,7 @@ class FoldState:
     bins: NDArray[np.int64]
     values: NDArray[np.complex64]  # [bin, segment], with phases about each segment's midpoint
     weights: Floats  # of each segment
+    read_series: Callable[[], Series]  # for the paper's methods, which can fold the samples themselves
 
     def spectra(self, ranges: list[BinRange]) -> Spectra:
         """Return the part that one range of bins for each harmonic needs."""
@@ -46,4 +48,6 @@ def fold_series(
     bins = bins_in(ranges)
     values = (backend or CpuBackend()).transform(series.samples, gain, size, segmentation.count, bins)
     weights = segment_weights(series, segmentation)
-    return FoldState(segmentation=segmentation, bins=bins, values=values, weights=weights)
+    return FoldState(
+        segmentation=segmentation, bins=bins, values=values, weights=weights, read_series=lambda: series
+    )

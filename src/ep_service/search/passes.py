@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ep_service.kernels.backend import Backend
+from ep_service.kernels.backend import Backend, DeviceArray
 from ep_service.motion import Model
 from ep_service.plan.blocks import Block, table_rows
 from ep_service.plan.duty import COUNTS_PER_SIGMA, gaussian_harmonics
@@ -31,18 +31,32 @@ def _unsaturated_gain(state: FoldState, ranges: list[BinRange], duty: float) -> 
 
 
 def prune_block(backend: Backend, model: Model, block: Block, state: FoldState) -> Outcome:
-    region, duty_class, segment_s = block.region, block.region.duty_class, state.segmentation.length_s
-    ranges, rows = block_ranges(model, block), table_rows(model, region, *block.seeded_hz)
+    duty_class = block.region.duty_class
+    ranges, rows = block_ranges(model, block), table_rows(model, block.region, *block.seeded_hz)
     gain = _unsaturated_gain(state, ranges, duty_class.duty) if block.is_scout else COUNTS_PER_SIGMA
     folds = backend.table(
         backend.upload(state.spectra(ranges)),
         np.array(rows) / duty_class.rows_per_cycle,
         duty_class.basis(len(ranges), gain),
     )
+    return prune_table(backend, model, block, state, folds, gain)
 
+
+def prune_table(
+    backend: Backend,
+    model: Model,
+    block: Block,
+    state: FoldState,
+    folds: DeviceArray,
+    gain: float,
+    geometry: type[Passes] = Passes,
+) -> Outcome:
+    """Run a block's passes on its table, which has `gain` counts to a sigma."""
+    region, duty_class, segment_s = block.region, block.region.duty_class, state.segmentation.length_s
+    rows = table_rows(model, region, *block.seeded_hz)
     anchors = spread_anchors(state.weights, block.passes)[block.batch]
     anchors_s = state.segmentation.times_s[anchors]
-    passes = Passes(model.scaled(segment_s), duty_class, block.high_hz * segment_s, state.weights, anchors)
+    passes = geometry(model.scaled(segment_s), duty_class, block.high_hz * segment_s, state.weights, anchors)
     # The band's outer edges are padded by just the Doppler shift that each anchor can see.
     seeds_hz = np.clip([region.seeds_hz(model.doppler(t)) for t in anchors_s], block.low_hz, block.high_hz)
     if block.near_hz is not None:
@@ -58,8 +72,9 @@ def prune_block(backend: Backend, model: Model, block: Block, state: FoldState) 
     survivors = np.zeros(len(found), SURVIVOR)
     survivors["region"], survivors["snr"] = block.region_index, found["snr"]
     survivors["anchor_s"] = anchors_s[index]
-    survivors["carrier_hz"] = passes.carriers(trees, found) / segment_s
-    survivors["w"], survivors["c"] = found["w"] / segment_s**2, found["c"] / segment_s ** np.arange(5)
+    carrier, c, w = passes.cells(trees, found)
+    survivors["carrier_hz"] = carrier / segment_s
+    survivors["w"], survivors["c"] = w / segment_s**2, c / segment_s ** np.arange(5)
     for name, extreme, side in (("start_s", np.minimum, -0.5), ("end_s", np.maximum, 0.5)):
         segment = extreme.accumulate(passes.order, axis=1)[index, found["stages"] - 1]
         survivors[name] = state.segmentation.times_s[segment] + side * segment_s

@@ -28,7 +28,9 @@ class Library:
     @classmethod
     def of(cls, bank: Bank, snr: float, growth: Floats) -> Self:
         """Keep only what the schemes depend on, so that more searches share them."""
-        plain = replace(Bank(bank.duty), bins=min(bank.bins, MOST_BINS_SIMULATED), has_boxcars=bank.has_boxcars)
+        plain = replace(
+            Bank(bank.duty), bins=min(bank.bins, MOST_BINS_SIMULATED), has_boxcars=bank.has_boxcars
+        )
         return cls(plain, snr, tuple(float(f"{leaves:.3g}") for leaves in growth))
 
     def _ensemble(self, seed: int) -> Ensemble:

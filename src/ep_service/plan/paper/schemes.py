@@ -65,7 +65,11 @@ def viterbi(ensemble: Ensemble, growth: Floats, snr: float) -> Floats:
         cost = cost[before] + (0 if is_last else growth[stage + 1] * survival[before, level])
         cell = _probability_bin(detection[before, level])
         # The last threshold costs nothing, so it is the lowest.
-        best = _cheapest(cell, np.where(level, np.inf, cost)) if is_last else _cheapest(cell * len(beam) + level, cost)
+        best = (
+            _cheapest(cell, np.where(level, np.inf, cost))
+            if is_last
+            else _cheapest(cell * len(beam) + level, cost)
+        )
         best = best[level[best] == 0] if is_last else best
         before, level, cost = before[best], level[best], cost[best]
         paths = np.column_stack([paths[before], beam[level]])

@@ -11,7 +11,14 @@ import numpy as np
 
 from ep_service.errors import InputError
 from ep_service.motion import Floats, Model
-from ep_service.plan.blocks import TABLE_SHARE, Block, RegionSearch, group_into_jobs, padding_bytes, table_rows
+from ep_service.plan.blocks import (
+    TABLE_SHARE,
+    Block,
+    RegionSearch,
+    group_into_jobs,
+    padding_bytes,
+    table_rows,
+)
 from ep_service.plan.calibration import Calibration, Request
 from ep_service.plan.footprint import series_bytes, spare_bytes
 from ep_service.plan.paper.bank import Bank

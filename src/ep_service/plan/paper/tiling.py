@@ -75,7 +75,9 @@ class Tiling:
         for stage in range(steps.shape[1]):
             if stage and self.transport != "aggressive":
                 power = 2 if self.transport == "quadrature" else 1
-                extent = (np.abs(mixing[:, stage - 1] * extent[..., None]) ** power).sum(axis=1) ** (1 / power)
+                extent = (np.abs(mixing[:, stage - 1] * extent[..., None]) ** power).sum(axis=1) ** (
+                    1 / power
+                )
             splits[:, stage] = np.ceil(np.log2(np.maximum(1, extent / steps[:, stage])) - 1e-6)
             extents[:, stage] = extent = extent / 2.0 ** splits[:, stage]
         return extents, np.cumsum(splits, axis=1)

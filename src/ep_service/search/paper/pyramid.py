@@ -27,7 +27,9 @@ def sample_weights(series: Series) -> NDArray[np.float32]:
     return np.repeat(series.weights, series.weight_stride)[: len(series.samples)]
 
 
-def cut_into_pieces(values: NDArray[np.float32], runs: int, run_samples: int, bins: int) -> NDArray[np.float32]:
+def cut_into_pieces(
+    values: NDArray[np.float32], runs: int, run_samples: int, bins: int
+) -> NDArray[np.float32]:
     """Return [run, piece, sample]. Each run is padded with zeros on both sides of its midpoint."""
     top = max(1, floor(log2(max(1, run_samples / (PIECE_SAMPLES_PER_BIN * bins)))))
     size = 2**top * ceil(run_samples / 2**top)
