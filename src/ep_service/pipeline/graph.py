@@ -234,7 +234,7 @@ class Graph:
             steps = [
                 self._submit("scout", job_cost_s(job), priority, steps, prune, slim, job)
                 for job in plan.scout_jobs
-            ]
+            ] or steps
             steps = [self._submit("mask", 0.0, priority, steps, mask, work)]
             steps = [
                 self._submit("prune", job_cost_s(job), priority, steps, prune, slim, job) for job in plan.jobs

@@ -46,11 +46,18 @@ def fold_record(state: FoldState) -> Record:
 def state_reader(store: Store, keys: TrialKeys, *, residual: bool) -> StateReader:
     """Return a reader of a trial's fold states, for the use of one task."""
     index = cache(partial(store.read, names=["bin", "weight"]))
+    series = cache(partial(read_series, store, keys.series))
 
     def read(segmentation: Segmentation, ranges: list[BinRange]) -> FoldState:
         key, bins = keys.folds(segmentation, residual=residual), bins_in(ranges)
         values = store.read_rows(key, "spectrum", np.searchsorted(index(key)["bin"], bins))
-        return FoldState(segmentation=segmentation, bins=bins, values=values, weights=index(key)["weight"])
+        return FoldState(
+            segmentation=segmentation,
+            bins=bins,
+            values=values,
+            weights=index(key)["weight"],
+            read_series=series,
+        )
 
     return read
 
