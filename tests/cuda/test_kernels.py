@@ -112,6 +112,12 @@ def test_caps_and_harvests_keep_the_cpus_survivors(gpu, model):
     assert tally["overloads"].sum() > 20 and np.any(survivors["stages"] < problem.segments)
 
 
+def test_a_harvested_seed_keeps_its_small_cap_after_it_fades(gpu):
+    noise = {"snr": 0, "thresholds": (1, 2), "model": MODELS[2], "segments": 16}
+    survivors, _ = same_survivors(gpu, Problem(**SMALL, **noise, seeds_per_tree=1, harvest=3, harvest_cap=2))
+    assert np.any(survivors["stages"] < 8)
+
+
 def test_tied_scores_are_cut_by_position_and_not_by_thread(gpu):
     blank = {"counts_per_sigma": 1e-3, "harvest": 1e9}  # every fold rounds to zero
     problem = Problem(**SMALL, **blank, segments=16, survivor_cap=21)
