@@ -14,10 +14,10 @@ from ep_service.errors import InputError
 from ep_service.formats import find_beams
 from ep_service.formats.par import Ephemeris, read_par
 from ep_service.formats.timing import pulse_phase
-from ep_service.kernels.devices import open_backend
 from ep_service.motion import largest_axis_lt_s
 from ep_service.pipeline.cluster import open_client
 from ep_service.pipeline.events import Observer
+from ep_service.pipeline.gpus import task_backend
 from ep_service.pipeline.outline import Outline, calibrate_all, outline_beam
 from ep_service.pipeline.records import read_series, series_record
 from ep_service.plan.planner import SearchSpace, TrialPlan
@@ -71,7 +71,7 @@ def store_quiet_series(
     series = next(prepare_batch(outline.beam, [trial], inspect_beam(outline.beam, settings), settings))
     for pulsar in known:
         subtract_pulsar(series, partial(pulse_phase, pulsar, trial.mjd()))
-    backend, read = open_backend(settings.device), SeriesFolds(series, plan)
+    backend, read = task_backend(settings.device), SeriesFolds(series, plan)
     blocks = sorted((b for job in plan.scout_jobs for b in job), key=lambda b: b.region.segmentation.count)
     remove_bright(backend, plan, series, read, search_blocks(backend, plan.model, blocks, read).survivors)
     store.write(SERIES_KEY, series_record(series, []))
@@ -79,7 +79,7 @@ def store_quiet_series(
 
 def inject(store: Store, plan: TrialPlan, device: str, pulsars: Sequence[Pulsar]) -> list[float]:
     """Return the S/N at which each pulsar comes back."""
-    series, backend = read_series(store, SERIES_KEY), open_backend(device)
+    series, backend = read_series(store, SERIES_KEY), task_backend(device)
     return [
         # The spin is random and continuous, so its fraction serves as the pulse phase.
         recovered_snr(
