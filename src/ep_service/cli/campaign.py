@@ -65,6 +65,7 @@ def run(args: argparse.Namespace) -> int:
     print_status(status := status_of(campaign.out))
     if status.count("done"):
         print(f"the catalogue is {campaign.out / 'catalogue.csv'}")
+        print(f"its index is {campaign.out / 'index.html'}")
     if failure:
         say(failure)
     return SOME_FAILED if failure else 0

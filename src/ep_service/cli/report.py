@@ -18,9 +18,9 @@ def run(args: argparse.Namespace) -> int:
     settings = read_settings(args)
 
     from ep_service.cli.display import Terminal
-    from ep_service.pipeline.reporting import read_catalogue, rebuild_report
-    from ep_service.report.bundle import PAGE_NAME
+    from ep_service.pipeline.rebuilding import rebuild
 
-    results = rebuild_report(args.out, settings, read_catalogue(settings), Terminal())
-    print(f"{len(results.columns['rank'])} candidates are in {args.out / PAGE_NAME}")
+    with Terminal() as terminal:
+        page = rebuild(args.out, settings, terminal)
+    print(f"the report is in {page}")
     return 0

@@ -1,25 +1,20 @@
-"""Write the report of a search, from its store alone."""
+"""Write the report of a search. Nothing here reads the raw data."""
 
-import json
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
-from ep_service.errors import InputError
 from ep_service.formats.psrcat import KnownPulsar, read_known
 from ep_service.pipeline.diagnosing import read_diagnostics
-from ep_service.pipeline.directory import STORE_NAME, locked, write_atomically
 from ep_service.pipeline.events import Observer
 from ep_service.pipeline.keys import beam_key
 from ep_service.pipeline.meter import Meter
-from ep_service.pipeline.results import Results, gather_results
+from ep_service.pipeline.results import Results
 from ep_service.report.bundle import Diagnostics, report_files
 from ep_service.report.known import flag_many_beams, name_candidates, nearby
 from ep_service.report.observation import rows_of
-from ep_service.report.table import as_csv
 from ep_service.settings import Settings
 from ep_service.store import DamagedRecordError, Record, Store
 
@@ -84,28 +79,3 @@ def _name_known(
             rows = rows_of({column: values[own] for column, values in columns.items()})
             names[own] = name_candidates(rows, pulsars, beam.observation)
     columns["known"] = names.astype(str)
-
-
-def rebuild_report(
-    out: Path, settings: Settings, catalogue: Sequence[KnownPulsar], observer: Observer
-) -> Results:
-    """Make a finished search's report again, and candidates.csv with it."""
-    store = Store(str(out.resolve() / STORE_NAME))
-    if not (out / STORE_NAME).exists() or not (attrs := store.root_attrs()):
-        raise InputError(f"{out}: holds no {STORE_NAME}; give the --out of a search, or of a campaign.")
-    with locked(out):
-        if not (finished := [name for name in attrs["beams"] if store.has(beam_key(name, "candidates"))]):
-            raise InputError(f"{out}: no beam is finished; repeat the search to resume it.")
-        try:
-            results = gather_results(store, finished, settings)
-        except DamagedRecordError as error:
-            raise InputError(f"{out}: {error.args[0]} is damaged; repeat the search to mend it.") from None
-        failed = {
-            name: {"cause": "its search did not finish"} for name in attrs["beams"] if name not in finished
-        }
-        with suppress(OSError, ValueError, KeyError):
-            failed |= json.loads((out / "run.json").read_text())["failed"]
-        results.run["failed"] = failed
-        write_report(store, results, out, settings, catalogue, observer)
-        write_atomically(out / "candidates.csv", as_csv(results.columns))
-    return results

@@ -43,13 +43,13 @@ class Diagnostics:
     survivors: dict[str, list]
     folded: list[Folded]
 
-    def subject(self, row: Row) -> Subject | None:
+    def subject(self, row: Row, noise_snr: float) -> Subject | None:
         for each in self.folded:
             if (each.f0_hz, each.dm) == (row["f0_hz"], row["dm"]):
                 trial_snr = dict.fromkeys(self.dm_range, float("nan")) | dict(each.trial_snr)
                 title = f"Candidate {row['rank']}: {row['f0_hz']:.6f} Hz, DM {row['dm']:.5g}"
                 return Subject.of_candidate(
-                    row, self.observation, each.folds, title=title, trial_snr=trial_snr
+                    row, self.observation, each.folds, title=title, noise_snr=noise_snr, trial_snr=trial_snr
                 )
         return None
 
@@ -72,7 +72,8 @@ def report_files(
         places[row["beam"]] += 1
         if not (beam := diagnostics.get(row["beam"])):
             continue
-        subject = beam.subject(row) if figures is None or places[row["beam"]] <= figures else None
+        noise_snr = run["beams"][row["beam"]]["noise_ceiling_snr"]
+        subject = beam.subject(row, noise_snr) if figures is None or places[row["beam"]] <= figures else None
         if not subject and places[row["beam"]] > EXPORTED_PER_BEAM:
             continue
         exports.append(export := Export(row, beam.observation))

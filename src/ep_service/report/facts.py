@@ -12,7 +12,7 @@ from ep_service.series import SECONDS_PER_DAY
 Section = tuple[str, list[tuple[str, str]]]
 
 DERIVATIVES = (("Acceleration", "m/s²"), ("Jerk", "m/s³"), ("Snap", "m/s\N{SUPERSCRIPT FOUR}"))
-SIGNIFICANT, MARGINAL = 0.01, 1.0  # false alarms
+SIGNIFICANT, MARGINAL = 0.01, 0.1  # false alarms
 FLAGS = {
     "mains": ("at a mains frequency", RED),
     "zero-dm": ("strongest at zero DM", RED),
@@ -46,9 +46,12 @@ def badges(subject: Subject) -> list[tuple[str, str]]:
     shown = [("above the noise", GREEN) if alarms < SIGNIFICANT else ("marginal", AMBER)]
     if alarms >= MARGINAL:
         shown = [("consistent with noise", GREY)]
+    doubts = [FLAGS[flag] for flag in row["flags"].split() if flag in FLAGS]
+    if alarms < MARGINAL and any(colour == RED for _, colour in doubts):
+        shown = []  # significant, but no good news
     if row.get("known"):
         shown.append((f"known: {row['known'][:40]}", BLUE))
-    return shown + [FLAGS[flag] for flag in row["flags"].split() if flag in FLAGS]
+    return shown + doubts
 
 
 def sections(subject: Subject) -> list[Section]:

@@ -122,13 +122,14 @@ def _accumulated(drawing: Drawing, box: Box, subject: Subject) -> None:
     fold, length_s = subject.folds.by_time, subject.observation.length_s
     snr, times_s = subject.pulse.accumulated(fold), np.linspace(0, length_s, len(fold.sums) + 1)
     weight = np.append(0, np.cumsum(fold.weights.sum(axis=1)))
-    scale = Scale(min(0.0, snr.min()), 1.08 * max(snr.max(), 5), "S/N so far")
+    scale = Scale(min(0.0, snr.min()), 1.08 * max(snr.max(), 1.4 * subject.noise_snr, 5), "S/N so far")
     axes = Axes(drawing, box, scale, Scale(0, length_s, numbered=False))
+    axes.shade(x_under=subject.noise_snr or scale.low)
     axes.line(snr[-1] * np.sqrt(weight / (weight[-1] + 1e-30)), times_s, GREY, 1.0, dashed=True)
     axes.line(snr, times_s, BLUE, 1.8)
-    drawing.text(
-        box.left + box.width / 2, box.top - 8, "dashed: steady", size=12, anchor="middle", colour=GREY
-    )
+    legend = ["Dashed: steady", *["Grey: the reach", "of noise alone"] * bool(subject.noise_snr)]
+    for line, text in enumerate(legend, start=-len(legend)):
+        drawing.text(box.left, box.top + 7 + 15 * line, text, size=12, colour=GREY)
 
 
 def _by_band(drawing: Drawing, box: Box, subject: Subject) -> None:
@@ -142,10 +143,11 @@ def _by_band(drawing: Drawing, box: Box, subject: Subject) -> None:
 
 def _by_dm(drawing: Drawing, box: Box, subject: Subject) -> None:
     dms, snr = np.array([*subject.trial_snr.items()]).reshape(-1, 2).T
-    span, top = Scale.around(dms, "DM (pc/cm³)", margin=0.03), np.nanmax([5, *snr])
+    span, top = Scale.around(dms, "DM (pc/cm³)", margin=0.03), np.nanmax([5, 1.3 * subject.noise_snr, *snr])
     if curve := subject.dm_curve:
         span, top = Scale(curve.dms[0], curve.dms[-1], span.label), max(top, curve.snr.max())
     axes = Axes(drawing, box, span, Scale(0, 1.1 * top, "S/N"), grid=True)
+    axes.shade(y_under=subject.noise_snr)
     if curve:
         axes.line(curve.dms, curve.snr, BLUE, 1.8)
     within = (span.low <= dms) & (dms <= span.high)

@@ -26,6 +26,7 @@ EARTH_SPEED, TIMING_NOISE = 1.03e-4, 2e-6  # as fractions of the frequency
 DRIFT_TURNS = 0.5  # over the observation
 DM_SLACK, DM_SHARE, DM_SWEEP_WIDTHS = 2.0, 0.1, 2.0
 FEWEST_BEAMS = 4
+COINCIDENCE_COLUMNS = ["beam", "false_alarms", "f0_hz", "epoch_mjd", "start_mjd", "end_mjd"]
 WITNESS_FALSE_ALARMS = 1.0  # fainter candidates agree by chance
 
 
@@ -68,25 +69,22 @@ def name_candidates(
     return names
 
 
-def in_many_beams(columns: Columns) -> NDArray[np.bool_]:
-    """Return which candidates have their frequency in several beams that were recorded together."""
-    f_hz, epoch_s = columns["f0_hz"], columns["epoch_mjd"] * SECONDS_PER_DAY
-    span_s = (columns["end_mjd"] - columns["start_mjd"]) * SECONDS_PER_DAY
-    witnesses = np.flatnonzero(columns["false_alarms"] < WITNESS_FALSE_ALARMS)
-    witnesses = witnesses[np.argsort(f_hz[witnesses])]
-    reach_hz = 1 / span_s + TIMING_NOISE * f_hz
-    firsts, stops = np.searchsorted(f_hz[witnesses], [f_hz - reach_hz, f_hz + reach_hz])
-    flagged = np.zeros(len(f_hz), bool)
-    for index in np.flatnonzero(stops - firsts >= FEWEST_BEAMS - 1):
-        peers = witnesses[firsts[index] : stops[index]]
-        peers = peers[np.abs(epoch_s[peers] - epoch_s[index]) < span_s[index] / 2]
-        flagged[index] = len({columns["beam"][index], *columns["beam"][peers]}) >= FEWEST_BEAMS
-    return flagged
+def flag_many_beams(columns: Columns, everywhere: Columns | None = None) -> NDArray[np.str_]:
+    """Return the column `flags`, with many-beams where beams recorded together share a frequency.
 
-
-def flag_many_beams(columns: Columns) -> NDArray[np.str_]:
-    """Return the column `flags`, with many-beams added where it applies."""
+    The other beams' candidates are taken from `everywhere`, or else from the same columns.
+    """
+    everywhere = everywhere or columns
+    clear = np.flatnonzero(everywhere["false_alarms"] < WITNESS_FALSE_ALARMS)
+    clear = clear[np.argsort(everywhere["f0_hz"][clear])]
+    seen_hz, seen_mjd, seen_in = (everywhere[name][clear] for name in ("f0_hz", "epoch_mjd", "beam"))
+    f_hz, span_days = columns["f0_hz"], columns["end_mjd"] - columns["start_mjd"]
+    reach_hz = 1 / (span_days * SECONDS_PER_DAY) + TIMING_NOISE * f_hz
+    firsts, stops = np.searchsorted(seen_hz, [f_hz - reach_hz, f_hz + reach_hz])
     flags = columns["flags"].tolist()
-    for index in np.flatnonzero(in_many_beams(columns)):
-        flags[index] = " ".join(dict.fromkeys([*flags[index].split(), "many-beams"]))
+    for index in np.flatnonzero(stops - firsts >= FEWEST_BEAMS - 1):
+        peers = slice(firsts[index], stops[index])
+        together = np.abs(seen_mjd[peers] - columns["epoch_mjd"][index]) < span_days[index] / 2
+        if len({columns["beam"][index], *seen_in[peers][together]}) >= FEWEST_BEAMS:
+            flags[index] = " ".join(dict.fromkeys([*flags[index].split(), "many-beams"]))
     return np.array(flags, str)

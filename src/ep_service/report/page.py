@@ -53,15 +53,15 @@ def render_page(
     columns: Columns,
     extras: Mapping[int, Mapping[str, Any]],
     beams: Sequence[Mapping[str, Any]],
-    failures: Sequence[str] = (),
+    notices: Sequence[str] = (),
 ) -> str:
     """Return the page.
 
     `extras` gives some rows, by their index, a `figure`, `links` and `commands`. Each beam has a `name`,
-    `facts` for its table, and perhaps a `link`, `notes`, `masks` and a `survivors` chart.
+    `facts` for its table, and perhaps a `tier`, `link`, `notes`, `masks` and a `survivors` chart.
     """
     packed = {name: _packed(name, columns[name]) for name in (*EXACT, *DIGITS) if name in columns}
-    data = {"columns": packed, "extras": extras, "beams": beams, "failures": failures}
+    data = {"columns": packed, "extras": extras, "beams": beams, "notices": notices}
     script = "".join((ASSETS / name).read_text("utf-8") for name in SCRIPTS)
     return Template((ASSETS / "page.html").read_text("utf-8")).substitute(
         title=escape(title),
@@ -82,7 +82,7 @@ def beam_facts(attrs: Mapping[str, Any], dm_range: Sequence[float] = ()) -> dict
         "Length": f"{attrs['length_s']:.5g} s",
         "Model": attrs["model"],
         "Spin": f"{low_hz:.5g} to {high_hz:.5g} Hz",
-        "DM": dms,
+        **({"DM": dms} if dms else {}),
         "DM trials": str(attrs["dm_trials"]),
         "Completeness": "not calibrated"
         if completeness is None

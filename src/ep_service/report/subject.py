@@ -40,6 +40,7 @@ class Subject:
     folds: Folds
     fitted: tuple[str, ...] = ()  # the parameters that these data chose
     row: Row | None = None  # if a search found it
+    noise_snr: float = 0.0  # that noise alone reaches once in the whole search
     trial_snr: dict[float, float] = field(default_factory=dict)  # the search's, by DM; NaN where not found
 
     @classmethod

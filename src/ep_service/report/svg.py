@@ -181,6 +181,12 @@ class Axes:
     def points(self, x: ArrayLike, y: ArrayLike, colour: str = INK, size: float = 6.0) -> None:
         self.drawing.path("".join(f"M{point}h.01" for point in self._pixels(x, y) if point), colour, size)
 
+    def shade(self, *, x_under: float = math.inf, y_under: float = math.inf) -> None:
+        """Tint the part of the frame that lies under these values."""
+        across, up = float(self.x.share(x_under).clip(0, 1)), float(self.y.share(y_under).clip(0, 1))
+        left, top, width, height = self.box
+        self.drawing.rectangle(Box(left, top + height * (1 - up), width * across, height * up), "#66708026")
+
     def image(self, darkness: NDArray) -> None:
         """Fill the frame with [row, column] values from 0, white, to 1, black. The first row is lowest."""
         pixels = np.rint(255 * (1 - np.nan_to_num(darkness[::-1]).clip(0, 1))).astype(np.uint8)

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from ep_service.pipeline.campaign.archive import digest
 from ep_service.pipeline.campaign.ledger import Job, Ledger
 from ep_service.pipeline.directory import STORE_NAME
+from ep_service.pipeline.indexing import with_many_beams, witnesses_in, write_index
 from ep_service.pipeline.results import Results
 from ep_service.report.table import as_csv
 from ep_service.settings import Settings
@@ -76,13 +77,14 @@ def _parts(out: Path, ledger: Ledger) -> Iterator[pa.Table]:
 
 def write_catalogue(out: Path, ledger: Ledger) -> None:
     """Join the parts, in the order of beam and tier, holding only a few at a time."""
-    schema = pa.schema([])
+    schema, clear = pa.schema([]), []
     for part in _parts(out, ledger):  # a campaign may outlast a release, and so gain a column
+        clear.append(witnesses_in(part))
         if not part.schema.equals(schema):
             schema = pa.unify_schemas([schema, part.schema], promote_options="permissive")
     parquet, csv = out / PARQUET_NAME, out / CSV_NAME
     if schema.names:
-        parts = _parts(out, ledger)
+        parts, witnesses = _parts(out, ledger), pa.concat_tables(clear).combine_chunks()
         with (
             _partial(csv).open("w", encoding="utf-8", newline="") as text,
             _partial(parquet).open("wb") as file,
@@ -91,9 +93,10 @@ def write_catalogue(out: Path, ledger: Ledger) -> None:
             text.write(heading := as_csv({name: np.zeros(0) for name in schema.names}))
             while group := list(islice(parts, PARTS_PER_GROUP)):
                 table = pa.concat_tables([schema.empty_table(), *group], promote_options="permissive")
-                writer.write_table(table)
+                writer.write_table(table := with_many_beams(table, witnesses))
                 columns = {name: np.array(table[name].to_pylist(), object) for name in schema.names}
                 text.write(as_csv(columns).removeprefix(heading))
         for path in (parquet, csv):
             _partial(path).replace(path)
+        write_index(out, parquet, ledger)
     ledger.commit()

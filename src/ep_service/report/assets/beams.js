@@ -18,12 +18,12 @@ function showImage(image, source) {
 function listBeams() {
   const headings = [...new Set(data.beams.flatMap(({ facts }) => Object.keys(facts)))];
   const rows = data.beams.map((beam) => {
-    const link = element("a", beam.name, { href: beam.link ?? "#beam" });
+    const link = element("a", beam.name, beam.link || beam.masks ? { href: beam.link ?? "#beam" } : {});
     link.addEventListener("click", () => showBeam(beam));
     return [link, ...headings.map((heading) => beam.facts[heading] ?? "")];
   });
   fillTable(byId("beams"), ["Beam", ...headings], rows);
-  byId("failures").append(...data.failures.map((text) => element("li", text)));
+  byId("notices").append(...data.notices.map((text) => element("li", text)));
 }
 
 function showBeam(beam) {

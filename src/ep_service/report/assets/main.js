@@ -1,7 +1,7 @@
 // The state of the page: an order, a filter, and one selected row.
 
 const STEPS = { ArrowDown: 1, ArrowRight: 1, ArrowUp: -1, ArrowLeft: -1 };
-const beamsByName = new Map(data.beams.map((beam) => [beam.name, beam]));
+const beamsByName = new Map(data.beams.map((beam) => [`${beam.name} ${beam.tier}`, beam]));
 const table = new Table(sort, select);
 const scatters = [
   new Scatter(byId("by-dm"), "dm", "DM", false, select),
@@ -35,16 +35,18 @@ function select(row) {
   selected = row;
   table.show(rows, row);
   for (const scatter of scatters) scatter.mark(row);
-  const { figure, links = {}, commands = [] } = data.extras[row] ?? {};
+  const { figure, links, commands = [] } = data.extras[row] ?? {};
+  const beam = beamsByName.get(`${values.beam[row]} ${values.tier?.[row]}`);
+  const allLinks = Object.entries({ ...links, ...(beam?.link && { "Report of its beam": beam.link }) });
   showImage(byId("figure"), figure);
   byId("no-figure").hidden = Boolean(figure);
   byId("no-figure").textContent =
     row < 0
       ? "No candidates."
       : `Candidate ${values.rank[row]} has no figure. Repeat the search with a larger --figures: only the folding is done again.`;
-  byId("links").replaceChildren(...Object.entries(links).map(([text, href]) => element("a", text, { href })));
+  byId("links").replaceChildren(...allLinks.map(([text, href]) => element("a", text, { href })));
   Object.assign(byId("commands"), { textContent: commands.join("\n"), hidden: !commands.length });
-  showBeam(beamsByName.get(values.beam[row]) ?? data.beams[0]);
+  showBeam(beam ?? data.beams[0]);
 }
 
 function step(by) {
@@ -75,8 +77,10 @@ function onKey(event) {
 function summarise() {
   const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
   const strong = values.false_alarms.filter((alarms) => alarms < 0.01).length;
-  const only = data.beams.length === 1 ? `; completeness ${data.beams[0].facts.Completeness}` : "";
-  return `${count(size, "candidate")} in ${count(data.beams.length, "beam")}, ${strong} above the noise${only}`;
+  const beams = new Set(data.beams.map(({ name }) => name)).size;
+  const [completeness, ...others] = new Set(data.beams.map(({ facts }) => facts.Completeness));
+  const depth = completeness && !others.length ? `; completeness ${completeness}` : "";
+  return `${count(size, "candidate")} in ${count(beams, "beam")}, ${strong} above the noise${depth}`;
 }
 
 for (const [key, { name }] of Object.entries(LABELS)) {

@@ -82,7 +82,7 @@ class Scatter {
 
   dot(row) {
     const pen = this.layer.getContext("2d");
-    const radius = values.false_alarms[row] < 1 ? Math.min(8, 1.3 * Math.sqrt(values.snr[row])) : 2;
+    const radius = values.false_alarms[row] < 0.1 ? Math.min(8, 1.3 * Math.sqrt(values.snr[row])) : 2;
     pen.fillStyle = colourOf(row);
     pen.beginPath();
     pen.arc(...this.place(row), radius, 0, 2 * Math.PI);
