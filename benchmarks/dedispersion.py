@@ -1,9 +1,8 @@
 """Dedispersion against a NumPy shift-and-sum: speed, S/N lost, and memory as the file grows.
 
-python benchmarks/dedispersion.py [--quick]
+python benchmarks/dedispersion.py
 """
 
-import argparse
 import multiprocessing
 import tempfile
 import time
@@ -132,7 +131,4 @@ def memory(log2_samples):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a quarter of the data")
-    log2_samples = 14 if parser.parse_args().quick else 16
-    raise SystemExit(not all([speed(2**log2_samples), loss(), memory(log2_samples)]))
+    raise SystemExit(not all([speed(2**16), loss(), memory(16)]))

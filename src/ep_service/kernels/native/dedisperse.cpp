@@ -22,34 +22,43 @@ namespace {
 template <class T> using Vector = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 template <class T> using Matrix = nb::ndarray<T, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 
-constexpr int64_t TILE = 64;    // output samples that stay in registers while their terms are added
+constexpr int TOGETHER = 4;      // terms added for each load and store of the output
 constexpr int64_t SPECTRA = 16;  // spectra turned on their side together: a cache line per channel
 
 void require(bool condition, const char* message) {
     if (!condition) throw std::invalid_argument(message);
 }
 
-// out[t + offsets[k]] += source[rows[k], t] for each term k, dropping what falls outside `out`.
-FOR_EACH_ISA void add_terms(const float* source, int64_t length, const int64_t* rows, const int64_t* offsets,
-                            int64_t n_terms, float* out, int64_t out_length) {
-    const auto [least, most] = std::minmax_element(offsets, offsets + n_terms);
-    const int64_t stop = std::min(*most + length, out_length);
-    for (int64_t start = std::max<int64_t>(*least, 0); start < stop; start += TILE) {
-        const int64_t width = std::min(TILE, stop - start);
-        float sum[TILE] = {};
-        for (int64_t k = 0; k < n_terms; ++k) {
-            const float* row = source + rows[k] * length;
-            const int64_t from = start - offsets[k];
-            if (from >= 0 && from + TILE <= length) {
-#pragma GCC unroll 64
-                for (int64_t i = 0; i < TILE; ++i) sum[i] += row[from + i];
-            } else {
-                const int64_t last = std::min(width, length - from);
-                for (int64_t i = std::max<int64_t>(-from, 0); i < last; ++i) out[start + i] += row[from + i];
-            }
-        }
-        for (int64_t i = 0; i < width; ++i) out[start + i] += sum[i];
+// Add N terms in one sweep where they all overlap, and one by one at their ragged ends.
+template <int N>
+[[gnu::always_inline]] inline void add_together(const float* __restrict source, int64_t length,
+                                                const int64_t* rows, const int64_t* offsets,
+                                                float* __restrict out, int64_t out_length) {
+    int64_t origin[N], start = 0, stop = out_length;
+    for (int k = 0; k < N; ++k) {
+        origin[k] = rows[k] * length - offsets[k];
+        start = std::max(start, offsets[k]);
+        stop = std::min(stop, offsets[k] + length);
     }
+    for (int64_t t = start; t < stop; ++t) {
+        float sum = source[origin[0] + t];
+        for (int k = 1; k < N; ++k) sum += source[origin[k] + t];
+        out[t] += sum;
+    }
+    for (int k = 0; k < N; ++k) {
+        const int64_t first = std::max<int64_t>(offsets[k], 0), last = std::min(offsets[k] + length, out_length);
+        for (int64_t t = first; t < std::min(start, last); ++t) out[t] += source[origin[k] + t];
+        for (int64_t t = std::max(start, stop); t < last; ++t) out[t] += source[origin[k] + t];
+    }
+}
+
+// out[t + offsets[k]] += source[rows[k], t] for each term k, dropping what falls outside `out`.
+FOR_EACH_ISA void add_terms(const float* __restrict source, int64_t length, const int64_t* rows,
+                            const int64_t* offsets, int64_t n_terms, float* __restrict out, int64_t out_length) {
+    int64_t k = 0;
+    for (; k + TOGETHER <= n_terms; k += TOGETHER)
+        add_together<TOGETHER>(source, length, rows + k, offsets + k, out, out_length);
+    for (; k < n_terms; ++k) add_together<1>(source, length, rows + k, offsets + k, out, out_length);
 }
 
 void shift_and_sum(Matrix<const float> source, Vector<const int64_t> bounds, Vector<const int64_t> rows,
@@ -62,9 +71,8 @@ void shift_and_sum(Matrix<const float> source, Vector<const int64_t> bounds, Vec
     for (int64_t k = 0; k < n_terms; ++k) require(rows(k) >= 0 && rows(k) < n_rows, "no such row");
     nb::gil_scoped_release release;
     for (int64_t o = 0; o < n_out; ++o)
-        if (bound[o] < bound[o + 1])
-            add_terms(source.data(), source.shape(1), rows.data() + bound[o], offsets.data() + bound[o],
-                      bound[o + 1] - bound[o], out.data() + o * out.shape(1), out.shape(1));
+        add_terms(source.data(), source.shape(1), rows.data() + bound[o], offsets.data() + bound[o],
+                  bound[o + 1] - bound[o], out.data() + o * out.shape(1), out.shape(1));
 }
 
 struct Normalisation {
