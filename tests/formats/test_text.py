@@ -63,7 +63,7 @@ def test_birdies(save):
 
 
 def test_channel_list(save):
-    mask = read_mask(save("bad.txt", "# é\n0:2,  5\n7-8\n"), header(frequencies_mhz=(1.0,) * 10))
+    mask = read_mask(save("bad.txt", "# é\n0:2,  5.0e+00\n7-8\n"), header(frequencies_mhz=(1.0,) * 10))
     assert np.flatnonzero(mask.channels).tolist() == [0, 1, 2, 5, 7, 8]
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ep_service.errors import InputError, InputWarning
 from ep_service.formats.recording import Header
-from ep_service.formats.text import open_input, read_rows
+from ep_service.formats.text import open_input, parse_int, read_rows
 from ep_service.series import SECONDS_PER_DAY
 
 MOST_CELLS = 1 << 30
@@ -47,9 +47,9 @@ def parse_channels(text: str, n_channels: int, where: str) -> NDArray[np.bool_]:
     """Read numbers and inclusive ranges, as in `0:15, 200 310-312`."""
     channels = np.zeros(n_channels, bool)
     for word in re.sub(r" ?([:-]) ?", r"\1", " ".join(re.sub("[,;]", " ", text).split())).split():
-        if not (match := re.fullmatch(r"(\d{1,9})(?:[:-](\d{1,9}))?", word, re.ASCII)):
+        if not (match := re.fullmatch(r"(\d[^:-]*)(?:[:-](\d[^:-]*))?", word.strip('"'))):
             raise InputError(f"{where}: {word[:40]!r} is not a channel or a range; list them as in 0:15,200.")
-        first, last = sorted((int(match[1]), int(match[2] or match[1])))
+        first, last = sorted(parse_int(end or match[1], where) for end in match.groups())
         if last >= n_channels:
             raise InputError(f"{where}: there is no channel {last}; the data have 0 to {n_channels - 1}.")
         channels[first : last + 1] = True

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 BAND_RATIO = 2**0.25
+DRIFT_BINS = 3  # too slow to search, so whatever is in the first few bins is noise
 FEWEST_BINS = 12
 MOST_BANDS_ACROSS = 64  # bands stop widening at this fraction of the spectrum
 CLIP = 7.0  # bins above this many times the level belong to lines
@@ -19,7 +20,9 @@ CLIPPED_MEAN = 1 - CLIP / math.expm1(CLIP)  # of an exponential distribution of 
 FIRST_BREAK_CHI2 = 20.0  # the gain in fit that shows the noise not to be white
 BREAK_CHI2 = 6.0  # and the gain that earns each further break
 MOST_BREAKS = 40
-LOG_LEVEL_VARIANCE = 1.25  # times 1 / bins; over 1 because the taper and the clipping cost a little
+NARROW_BAND = 4096  # bins
+SKIRT_BINS = 3
+LOG_LEVEL_VARIANCE = 1.5  # times 1 / bins; over 1 because the taper and the clipping cost a little
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def fit_continuum(power: NDArray[np.float32]) -> Continuum:
     edges = _band_edges(len(power))
     counts = np.diff(edges)
     log_frequency = np.log(np.sqrt(edges[:-1] * (edges[1:] - 1.0)) / (2 * len(power)))
-    levels = np.array([_level(power[start:stop]) for start, stop in pairwise(edges)])
+    levels = np.array([power[1 : edges[1]].mean(), *(_level(power[a:b]) for a, b in pairwise(edges[1:]))])
     levels = np.maximum(levels, 1e-6 * np.median(levels) + 1e-30)
     log_level = np.log(levels) + 0.5 / counts  # the logarithm of a mean of few bins runs low
     fitted = _fit_breaks(log_frequency, log_level, np.sqrt(counts / LOG_LEVEL_VARIANCE))
@@ -63,7 +66,7 @@ def fit_continuum(power: NDArray[np.float32]) -> Continuum:
 
 
 def _band_edges(n_bins: int) -> NDArray[np.int64]:
-    edges = [1]
+    edges = [1, DRIFT_BINS + 1]
     while edges[-1] < n_bins:
         width = min(edges[-1] * (BAND_RATIO - 1), n_bins / MOST_BANDS_ACROSS)
         edges.append(edges[-1] + max(FEWEST_BINS, int(width)))
@@ -72,14 +75,13 @@ def _band_edges(n_bins: int) -> NDArray[np.int64]:
 
 def _level(power: NDArray[np.float32]) -> float:
     """Return the mean of the bins that are not lines. It scatters less than the median does."""
-    level = float(np.median(power[:: 1 + len(power) // 4096])) / math.log(2)
-    for _ in range(1 if len(power) > 4096 else 2):
-        lines = power[power > CLIP * level]
-        if lines.sum() < 100 * level * len(power):
-            total = float(power.sum()) - float(lines.sum())
-        else:  # the difference would be lost in rounding
-            total = float(power[power <= CLIP * level].sum())
-        level = total / (len(power) - len(lines)) / CLIPPED_MEAN
+    level = float(np.median(power[:: 1 + len(power) // NARROW_BAND])) / math.log(2)
+    for _ in range(3 if len(power) < NARROW_BAND else 1):
+        quiet = power <= CLIP * level
+        if len(power) < NARROW_BAND:  # here the skirts of one bright line would count
+            apart = quiet & (np.convolve(power > 2 * CLIP * level, np.ones(2 * SKIRT_BINS + 1), "same") == 0)
+            quiet = apart if apart.sum() >= 3 else quiet
+        level = float(power[quiet].mean()) / CLIPPED_MEAN
     return level
 
 

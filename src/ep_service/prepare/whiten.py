@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from ep_service.errors import InputError
 from ep_service.prepare.bursts import find_bursts
 from ep_service.prepare.continuum import Continuum, fit_continuum
-from ep_service.prepare.edges import bridge, close_circle, level_ends
+from ep_service.prepare.edges import PIECE, bridge, close_circle, level_ends
 from ep_service.prepare.fourier import Spectrum, transform_length
 from ep_service.prepare.ranges import Ranges, merge_ranges, runs, share_outside
 from ep_service.prepare.variance import BLOCK, Blocks, find_glitches, measure_blocks, steady_variance
 
-TAPER_SHARE = 0.08  # of the series, at each end
+TAPER_SHARE = 0.25  # of the series, at each end
 BRIGHT_LINE = 50.0  # times the continuum: far beyond anything that noise reaches
 WIDEST_PULSE = 1 << 12
 
@@ -96,18 +96,23 @@ def tapered_spectrum(
     """
     n_samples, n_blocks = len(samples), -(-len(samples) // BLOCK)
     variance = np.ones(n_blocks) if variance is None else variance
-    ramp = np.sin(np.linspace(0, np.pi / 2, max(1, int(TAPER_SHARE * n_samples)), dtype=np.float32)) ** 2
     damping = np.maximum(variance / 2, 1) ** -0.5  # so that a noisy stretch does not speak for the rest
-    energy = np.r_[0, np.cumsum(np.square(ramp), dtype=np.float64)]
+    n_ramp = int(TAPER_SHARE * n_samples)
+
+    def taper(from_end: NDArray) -> NDArray:
+        return np.sin(np.minimum(from_end / n_ramp, 1) * (np.pi / 2)) ** 2
+
     edges = np.minimum(np.arange(n_blocks + 1) * BLOCK, n_samples)
-    lost = [k - energy[k] for k in (np.minimum(edges, len(ramp)), np.minimum(n_samples - edges, len(ramp)))]
-    taper_energy = np.diff(edges - lost[0] + lost[1])
+    probes = edges[:-1] + np.diff(edges) * (np.arange(4)[:, None] + 0.5) / 4
+    taper_energy = np.diff(edges) * np.mean(taper(np.minimum(probes, n_samples - probes)) ** 2, axis=0)
     expected = np.sum(taper_energy * damping**2 * variance * coverage)
 
     copy = np.zeros(transform_length(n_samples), np.float32)
     _scale_blocks(samples, damping / np.sqrt(expected), out=copy[:n_samples])
-    copy[: len(ramp)] *= ramp
-    copy[n_samples - len(ramp) : n_samples] *= ramp[::-1]
+    for start in range(0, n_ramp, PIECE):
+        ramp = taper(np.arange(start, min(start + PIECE, n_ramp), dtype=np.float32))
+        copy[start : start + len(ramp)] *= ramp
+        copy[n_samples - start - len(ramp) : n_samples - start] *= ramp[::-1]
     return Spectrum(copy)
 
 

@@ -10,7 +10,9 @@ from ep_service.prepare.bursts import find_bursts
 from ep_service.prepare.cleaning import Cleaning, Mask, birdie_mask
 from ep_service.prepare.continuum import Continuum, fit_continuum
 from ep_service.prepare.dispersion import delay_s
+from ep_service.prepare.edges import bridge
 from ep_service.prepare.lines import Line, find_lines, highest_dm, sort_lines
+from ep_service.prepare.ranges import merge_ranges, runs
 from ep_service.prepare.spectra import SHORTEST_PIECE, clean_pieces, live_channels
 from ep_service.prepare.variance import BLOCK
 from ep_service.prepare.whiten import allocate, apply_filter, bins_of, tapered_spectrum
@@ -52,8 +54,8 @@ class ZeroDm:
         continuum, bin_hz = fit_continuum(power), 0.5 / (len(power) * self.sample_time_s)
         return find_lines(power, continuum, bin_hz, self.barycentric), continuum, bin_hz
 
-    def blank_bursts(self) -> list[tuple[int, int]]:
-        """Find the bursts and zero them."""
+    def remove_bursts(self) -> list[tuple[int, int]]:
+        """Find the bursts, and bridge them and whatever was masked before."""
         widest = max(1, int(WIDEST_BURST_S / self.sample_time_s))
         bursts = find_bursts(self.total, widest)
         # A bright pulsar's own pulses go when the lines are taken out. Real bursts stay, and ring.
@@ -69,8 +71,10 @@ class ZeroDm:
             for start, stop in find_bursts(rest[: self.n_samples] * (self.total != 0), widest):
                 aperiodic[start:stop] = True
             bursts = [(start, stop) for start, stop in bursts if aperiodic[start:stop].any()]
-        for start, stop in bursts:
-            self.total[start:stop] = self.subbands[:, start:stop] = 0
+        # In red noise, a stretch of zeros would be a burst of its own.
+        masked = merge_ranges([*bursts, *runs(self.total == 0)])
+        for series in (self.total, *self.subbands):
+            bridge(series, masked)
         return bursts
 
     def highest_dms(self, lines: list[Line], coverage: NDArray) -> list[float | None]:
@@ -111,7 +115,7 @@ def clean_at_zero_dm(beam: Beam, cleaning: Cleaning, subtract_common: bool) -> C
     """Add bursts, birdies and the common mode to a cleaning that already has its bandpass and flags."""
     zero_dm = ZeroDm(beam, cleaning)
     stride, n_blocks = zero_dm.stride, -(-zero_dm.n_samples // BLOCK)
-    bursts = np.array(zero_dm.blank_bursts(), np.int64).reshape(-1, 2) * stride
+    bursts = np.array(zero_dm.remove_bursts(), np.int64).reshape(-1, 2) * stride
     whole_band = np.zeros(1, np.intp)
     live = live_channels(beam, cleaning, whole_band, BLOCK * stride)[0, :n_blocks]
     cleaning = replace(cleaning, bursts=bursts)
