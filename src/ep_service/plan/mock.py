@@ -29,6 +29,7 @@ class MockTable:
     track: Track  # of the pulsar, at each segment
     folds: NDArray[np.int8]
     first_row: int
+    spectra: Spectra  # that the folds were made from
 
 
 class MockSky:
@@ -70,7 +71,7 @@ class MockSky:
         # Cells that stray from the track cannot become it, so a fence of hostile rows spares their cost.
         distance = np.abs(rows / per_cycle - track.frequency[:, None])
         folds[(distance > FENCE_CYCLES[0]) & (distance < FENCE_CYCLES[1])] = -127
-        return MockTable(track, folds, int(rows[0]))
+        return MockTable(track, folds, int(rows[0]), spectra)
 
     def finds(self, table: MockTable, levels: Levels) -> bool:
         """Whether some pass ends close enough to the true track for the polish to reach it."""

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable
 from ep_service.kernels.backend import Backend
 from ep_service.motion import Model
 from ep_service.plan.blocks import Block
+from ep_service.plan.paper.bank import Bank
 from ep_service.plan.segments import BinRange, Segmentation
 from ep_service.search.ffa import ffa_block
 from ep_service.search.fold import FoldState
+from ep_service.search.paper.block import paper_block
 from ep_service.search.passes import block_ranges, prune_block
 from ep_service.search.survivors import Outcome
 
@@ -15,11 +17,11 @@ from ep_service.search.survivors import Outcome
 StateReader = Callable[[Segmentation, list[BinRange]], FoldState]
 
 
-def search_blocks(backend: Backend, model: Model, blocks: Iterable[Block], read: StateReader) -> Outcome:
+def _search_block(backend: Backend, model: Model, block: Block, read: StateReader) -> Outcome:
     search = ffa_block if model.name == "freq" else prune_block
-    return Outcome.join(
-        [
-            search(backend, model, block, read(block.region.segmentation, block_ranges(model, block)))
-            for block in blocks
-        ]
-    )
+    search = paper_block if isinstance(block.region.duty_class, Bank) else search
+    return search(backend, model, block, read(block.region.segmentation, block_ranges(model, block)))
+
+
+def search_blocks(backend: Backend, model: Model, blocks: Iterable[Block], read: StateReader) -> Outcome:
+    return Outcome.join([_search_block(backend, model, block, read) for block in blocks])

@@ -12,11 +12,13 @@ from typing import Any, Self, get_args, get_origin
 from ep_service.errors import InputError
 from ep_service.settings.data import DataSettings
 from ep_service.settings.machine import MachineSettings
+from ep_service.settings.paper import PaperSettings
 from ep_service.settings.report import ReportSettings
 from ep_service.settings.space import SpaceSettings
 
 SECTIONS = {
     "what to search": SpaceSettings,
+    "method": PaperSettings,
     "reading and cleaning": DataSettings,
     "report": ReportSettings,
     "machine": MachineSettings,
@@ -50,7 +52,7 @@ def _convert(name: str, value: Any, annotation: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(MachineSettings, ReportSettings, DataSettings, SpaceSettings):
+class Settings(MachineSettings, ReportSettings, DataSettings, PaperSettings, SpaceSettings):
     """The settings of a search. docs/settings.md lists them."""
 
     def __post_init__(self) -> None:
@@ -61,6 +63,7 @@ class Settings(MachineSettings, ReportSettings, DataSettings, SpaceSettings):
             if declared.choices and value not in declared.choices:
                 raise InputError(f"{declared.flag} is {value!r}; choose from {', '.join(declared.choices)}.")
         self.check_space()
+        self.check_paper()
         self.check_data()
         self.check_report()
         self.check_machine()

@@ -1,6 +1,6 @@
 """The paper's counterpart of a duty class: a number of bins, a boxcar bank and a grid tolerance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from math import ceil, pi
 
@@ -27,7 +27,7 @@ class Bank(DutyClass):
     """`duty`, and the step that follows from it, still guide the reducer. The rest guides the search."""
 
     bins: int = 32
-    tiling: Tiling = Tiling()
+    tiling: Tiling = field(default_factory=Tiling)
     has_boxcars: bool = True
     is_binned: bool = False  # time-domain folding: samples and shifts go to the nearest bin
     is_exhaustive: bool = False  # the P-FFA all the way, with no pruning

@@ -47,12 +47,16 @@ class Library:
             stored = np.array(json.loads(path.read_text()), float).reshape(-1, 3, len(growth))
             return [Forecast(thresholds, growth, *chances) for thresholds, *chances in stored]
         found = map(self.forecast, schemes.viterbi(self._ensemble(seed=0), growth, self.snr))
-        frontier = sorted(found, key=lambda each: each.pass_probability)
+        # Some schemes only fitted the luck of the first histories, and now lose to a likelier one.
+        frontier: list[Forecast] = []
+        for each in sorted(found, key=lambda each: -each.pass_probability):
+            if not frontier or each.cost < frontier[0].cost:
+                frontier.insert(0, each)
         save_json(path, [(each.thresholds, each.noise_survival, each.detection) for each in frontier])
         return frontier
 
     def scheme(self, name: str, pass_probability: float, load: float) -> Forecast:
-        """Only Viterbi heeds `pass_probability`, and only Constant load `load`."""
+        """Only Viterbi and stopping heed `pass_probability`, and only Constant load `load`."""
         growth = np.array(self.growth)
         if name == "bound":
             return self.forecast(schemes.bound(len(growth), self.snr))
@@ -60,6 +64,8 @@ class Library:
             return self.forecast(schemes.trials_aware(growth, self.snr))
         if name == "constant-load":
             return self.forecast(schemes.constant_load(self._ensemble(seed=0), growth, load))
+        if name == "stopping":
+            return self.forecast(schemes.stopping(self._ensemble(seed=1), growth, self.snr, pass_probability))
         enough = [each for each in self.frontier() if each.pass_probability >= pass_probability]
         if not enough:
             raise InputError(

@@ -5,7 +5,9 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ep_service.motion import Floats
+from ep_service.plan.calibration import KERNEL_EFFICIENCY
 from ep_service.plan.paper.ensemble import Ensemble
+from ep_service.plan.thresholds import Stopping
 
 BEAM = np.arange(-20, 21) * 0.125  # the thresholds tried at a stage, about the guide
 PROBABILITY_BINS, LEAST_PROBABILITY = 40, 0.01
@@ -33,6 +35,16 @@ def constant_load(ensemble: Ensemble, growth: Floats, load: float) -> Floats:
     return thresholds
 
 
+def stopping(ensemble: Ensemble, growth: Floats, snr: float, pass_probability: float) -> Floats:
+    """Return the default search's thresholds, at the least effort that gives this P_d. For comparison."""
+    rule, low, high = Stopping(growth, KERNEL_EFFICIENCY * snr, snr / 2), -8.0, 40.0
+    for _ in range(12):
+        middle = (low + high) / 2
+        is_enough = ensemble.forecast(rule.thresholds(middle), growth).pass_probability >= pass_probability
+        low, high = (low, middle) if is_enough else (middle, high)
+    return np.maximum(0, rule.thresholds(high))
+
+
 def _cheapest(cell: NDArray[np.intp], cost: Floats) -> NDArray[np.intp]:
     """Return the index of the cheapest path into each occupied cell."""
     order = np.lexsort((cost, cell))
@@ -51,7 +63,8 @@ def viterbi(ensemble: Ensemble, growth: Floats, snr: float) -> Floats:
     already fixed.
     """
     beams = np.maximum(0, trials_aware(growth, snr)[:, None] + BEAM)
-    cost, paths = growth[:1], np.zeros((1, 0))
+    beams[-1] = 0  # the last threshold saves no leaves
+    cost, paths, next_leaves = growth[:1], np.zeros((1, 0)), np.append(growth[1:], 0)
     alive = [np.ones((1, ensemble.pulsar.shape[1]), bool)] * 2
     for stage, beam in enumerate(map(np.unique, beams)):
         passing = [scores[stage] >= beam[:, None] for scores in (ensemble.pulsar, ensemble.noise)]
@@ -61,16 +74,8 @@ def viterbi(ensemble: Ensemble, growth: Floats, snr: float) -> Floats:
         before, level = np.nonzero(detection >= LEAST_PROBABILITY)
         if not len(before):
             return np.zeros((0, len(growth)))
-        is_last = stage == len(growth) - 1
-        cost = cost[before] + (0 if is_last else growth[stage + 1] * survival[before, level])
-        cell = _probability_bin(detection[before, level])
-        # The last threshold costs nothing, so it is the lowest.
-        best = (
-            _cheapest(cell, np.where(level, np.inf, cost))
-            if is_last
-            else _cheapest(cell * len(beam) + level, cost)
-        )
-        best = best[level[best] == 0] if is_last else best
+        cost = cost[before] + next_leaves[stage] * survival[before, level]
+        best = _cheapest(_probability_bin(detection[before, level]) * len(beam) + level, cost)
         before, level, cost = before[best], level[best], cost[best]
         paths = np.column_stack([paths[before], beam[level]])
         alive = [had[before] & passes[level] for had, passes in zip(alive, passing, strict=True)]

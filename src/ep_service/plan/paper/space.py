@@ -22,6 +22,7 @@ from ep_service.plan.blocks import (
 from ep_service.plan.calibration import Calibration, Request
 from ep_service.plan.footprint import series_bytes, spare_bytes
 from ep_service.plan.paper.bank import Bank
+from ep_service.plan.paper.ensemble import Forecast
 from ep_service.plan.paper.library import Library
 from ep_service.plan.paper.passes import PaperPasses
 from ep_service.plan.paper.regions import lay_out_regions, target_duty
@@ -36,6 +37,8 @@ from ep_service.plan.planner import (
 from ep_service.plan.regions import Region
 from ep_service.plan.rules import Levels
 from ep_service.series import Trial
+from ep_service.settings import Settings
+from ep_service.settings.paper import PASS_PROBABILITY
 
 # These methods promise no completeness. The count of noise peaks needs a rough one, and rescales itself.
 HALF_FOUND_BELOW_SNR, FOUND_SPREAD = 0.5, 0.8
@@ -62,9 +65,11 @@ class SchemeRequest(Request):
     def library(self) -> Library:
         return Library.of(replace(self.bank, duty=self.duty), self.snr, self.growth())
 
+    def forecast(self, library: Library, scheme: str) -> Forecast:
+        return library.scheme(scheme, self.pass_probability or PASS_PROBABILITY, self.load)
+
     def calibrate(self) -> Calibration:
-        assert self.pass_probability
-        forecast = self.library().scheme(self.scheme, self.pass_probability, self.load)
+        forecast = self.forecast(self.library(), self.scheme)
         thresholds = np.append(forecast.thresholds[:-1], max(self.final, forecast.thresholds[-1]))
         # The planner counts by lane, where the forecast counts by cell.
         survival = -np.log1p(-np.minimum(forecast.noise_survival, 1 - 1e-9)) / self.bank.lanes
@@ -166,3 +171,9 @@ class PaperSpace(SearchSpace):
         searches = [self._search(layout, index, calibrations.get(each)) for index, each in enumerate(layout)]
         jobs = group_into_jobs([block for search in searches for block in search.blocks()])
         return TrialPlan(self.model, layout, (), jobs, self.ceiling_snr, self.bright_snr)
+
+
+def top_request(settings: Settings, trial: Trial) -> SchemeRequest:
+    """Return the request of the highest region, whose tree is the largest."""
+    space = PaperSpace(settings, [trial])
+    return cast(SchemeRequest, space.requests[space.layouts[0][-1]][0])
