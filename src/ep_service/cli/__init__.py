@@ -20,6 +20,7 @@ COMMANDS = (
     "fold",
     "plan",
     "completeness",
+    "thresholds",
     "info",
     "simulate",
     "doctor",

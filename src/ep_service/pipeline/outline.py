@@ -9,8 +9,9 @@ from ep_service.errors import InputError
 from ep_service.formats import Beam
 from ep_service.pipeline.events import Observer
 from ep_service.plan.cache import load_calibration, save_calibration
-from ep_service.plan.calibration import Calibration, Request, calibrate
+from ep_service.plan.calibration import Calibration, Request
 from ep_service.plan.footprint import WORKER_BYTES
+from ep_service.plan.methods import calibrate, search_space
 from ep_service.plan.planner import BeamPlan, SearchSpace
 from ep_service.plan.regions import choose_band, narrowest_pulse_s
 from ep_service.prepare import describe_frame, plan_trials
@@ -35,7 +36,7 @@ def outline_beam(beam: Beam, settings: Settings) -> Outline:
         pulse_s = narrowest_pulse_s(settings, choose_band(settings, source, header.length_s, pulse_s))
     batches = plan_trials(beam, settings, pulse_s, memory_bytes=int(settings.memory_bytes - WORKER_BYTES))
     channels = len(header.frequencies_mhz) if beam.is_filterbank else 0
-    space = SearchSpace(settings, [trial for batch in batches for trial in batch], channels)
+    space = search_space(settings, [trial for batch in batches for trial in batch], channels)
     if not any(space.layouts):
         raise InputError(
             f"{source}: smearing has erased the whole band at these DMs; lower --f-min or --dm-min."

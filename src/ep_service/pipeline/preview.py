@@ -13,7 +13,8 @@ from ep_service.pipeline.outline import calibrate_all, caveats, outline_beam, pr
 from ep_service.plan.cache import load_calibration
 from ep_service.plan.calibration import retarget
 from ep_service.plan.estimate import Estimate, estimate
-from ep_service.plan.planner import BeamPlan, SearchSpace
+from ep_service.plan.methods import search_space
+from ep_service.plan.planner import BeamPlan
 from ep_service.series import Trial
 from ep_service.settings import Settings
 
@@ -42,7 +43,7 @@ def preview(source: Sequence[str | Path] | Trial, settings: Settings, observer: 
     outlines = (
         [] if isinstance(source, Trial) else [outline_beam(b, settings) for b in find_beams(source, settings)]
     )
-    spaces = [SearchSpace(settings, [source])] if isinstance(source, Trial) else [o.space for o in outlines]
+    spaces = [search_space(settings, [source])] if isinstance(source, Trial) else [o.space for o in outlines]
     requests = {request for space in spaces for request, _ in space.requests.values()}
     calibrations = {request: found for request in requests if (found := load_calibration(request))}
     if len(calibrations) < len(requests):
