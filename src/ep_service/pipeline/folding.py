@@ -42,6 +42,8 @@ def fold_beam(
         raise InputError(f"{others[0].paths[0]}: is another beam than {beam.paths[0]}; fold one at a time.")
     if (dm := ephemeris.dm if dm is None else dm) is None and beam.is_filterbank:
         raise InputError(f"{par}: has no DM, which a filterbank needs; add it, or give --dm.")
+    if dm is not None and dm < 0:
+        raise InputError(f"{par}: its DM is {dm:g}; correct it, or give --dm.")
     trial = _trial(beam, settings, dm or 0.0, ephemeris)
     _check(par, ephemeris, trial)
     if trial.barycentric == topocentric:

@@ -126,8 +126,8 @@ def refine(ephemeris: Ephemeris, length_s: float, fold_with: Callable[[Ephemeris
 
 def _grid_change(fold: Fold, tangents: Floats) -> Floats:
     _, drift, bend = np.linalg.qr(tangents)[0].T
-    drifts = np.outer(np.linspace(-DRIFT_CYCLES, DRIFT_CYCLES, 241), drift / np.abs(drift).max())
-    bends = np.outer(np.linspace(-BEND_CYCLES, BEND_CYCLES, 121), bend / np.abs(bend).max())
+    drifts = np.outer(np.linspace(-DRIFT_CYCLES, DRIFT_CYCLES, 161), drift / np.abs(drift).max())
+    bends = np.outer(np.linspace(-BEND_CYCLES, BEND_CYCLES, 61), bend / np.abs(bend).max())
     snr = Shifter(fold, SEARCH_DUTY).plane(drifts, bends)
     best = np.unravel_index(snr.argmax(), snr.shape)
     return drifts[best[0]] + bends[best[1]]

@@ -18,6 +18,7 @@ const size = values.rank.length;
 values.period_ms = values.f0_hz.map((hz) => 1000 / hz);
 values.label = new Array(size).fill("");
 values.figure = values.rank.map((_, row) => (data.extras[row]?.figure ? "yes" : ""));
+const isNoise = (row) => values.false_alarms[row] >= 0.1;
 
 const fixed = (decimals) => (value) => value.toFixed(decimals);
 const figures = (digits) => (value) =>

@@ -12,7 +12,7 @@ const LABEL_COLOURS = Object.fromEntries(Object.values(LABELS).map(({ name, colo
 const STORAGE_KEY = `ep-service labels ${location.pathname}`;
 
 function colourOf(row) {
-  return LABEL_COLOURS[values.label[row]] ?? (values.false_alarms[row] < 0.1 ? "#1f5fa8" : "#b4bcc9");
+  return LABEL_COLOURS[values.label[row]] ?? (isNoise(row) ? "#b4bcc9" : "#1f5fa8");
 }
 
 // Ranks change as a campaign grows, and this does not.

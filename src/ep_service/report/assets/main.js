@@ -12,8 +12,10 @@ let rows = order;
 let selected = -1;
 
 function sort(column, direction) {
+  const shown = new Set(rows);
   order = sortedRows(column, direction);
-  applyFilter();
+  rows = order.filter((row) => shown.has(row));
+  select(rows[0] ?? -1);
 }
 
 function applyFilter() {

@@ -2,9 +2,14 @@
 
 const MARGIN = { left: 46, right: 12, top: 8, bottom: 38 };
 
+const radiusOf = (row) => (isNoise(row) ? 2 : Math.min(8, 1.3 * Math.sqrt(values.snr[row])));
+
 function makeScale(cells, rows, wantsLog, from, to) {
   let [low, high] = rows.length ? [Infinity, -Infinity] : [1, 1];
-  for (const row of rows) [low, high] = [Math.min(low, cells[row]), Math.max(high, cells[row])];
+  for (const row of rows) {
+    low = Math.min(low, cells[row]);
+    high = Math.max(high, cells[row]);
+  }
   const isLog = wantsLog && low > 0 && high > 5 * low;
   const warp = isLog ? Math.log10 : Number;
   const room = 0.07 * (warp(high) - warp(low)) || 0.1 * Math.abs(high) || 1;
@@ -51,13 +56,13 @@ class Scatter {
       canvas.getContext("2d").scale(devicePixelRatio, devicePixelRatio);
     }
     this.drawFrame(right, bottom);
-    // In a long list most faint points fall on a pixel that already has one.
+    // The best come last, and so lie on top. In a long list most points fall where there is one already.
     const taken = new Set();
-    for (const row of [...rows].sort((a, b) => values.snr[a] - values.snr[b])) {
+    for (const row of Uint32Array.from(rows).sort().reverse()) {
       const [x, y] = this.place(row);
-      const pixel = `${x >> 1} ${y >> 1} ${colourOf(row)}`;
-      if (!taken.has(pixel)) this.dot(row);
-      taken.add(pixel);
+      const spot = ((x >> 1) << 16) + ((y >> 1) << 4) + Math.round(radiusOf(row));
+      if (!taken.has(spot) || values.label[row]) this.dot(row);
+      taken.add(spot);
     }
   }
 
@@ -82,10 +87,9 @@ class Scatter {
 
   dot(row) {
     const pen = this.layer.getContext("2d");
-    const radius = values.false_alarms[row] < 0.1 ? Math.min(8, 1.3 * Math.sqrt(values.snr[row])) : 2;
     pen.fillStyle = colourOf(row);
     pen.beginPath();
-    pen.arc(...this.place(row), radius, 0, 2 * Math.PI);
+    pen.arc(...this.place(row), radiusOf(row), 0, 2 * Math.PI);
     pen.fill();
   }
 

@@ -48,7 +48,7 @@ class Table {
 
   line(row, place) {
     const line = element("div", "", { className: "row", role: "row", ariaSelected: row === this.selected });
-    line.classList.toggle("noise", values.false_alarms[row] >= 0.1);
+    line.classList.toggle("noise", isNoise(row));
     line.style.top = `${place * ROW_PX}px`;
     line.addEventListener("click", () => this.onSelect(row));
     for (const { name, format } of this.columns) {

@@ -1,0 +1,142 @@
+"""The page, in Chromium."""
+
+import csv
+import shutil
+
+import numpy as np
+import pytest
+
+from ep_service.report.page import render_page
+
+QUIET = ("gpu", "quic", "background-networking", "component-update", "sync")
+HOSTILE = '=cmd|"x",</script><img src=x onerror=alert(1)>$script'
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on the PATH, so the page is not tested")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(
+            executable_path=program, args=[f"--disable-{name}" for name in QUIET]
+        )
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on any console message, dialog, or request beyond the page itself."""
+    context, faults = browser.new_context(offline=True), []
+    page = context.new_page()
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, faults.append)
+    page.on("request", lambda request: request.is_navigation_request() or faults.append(request.url))
+    yield page
+    context.close()
+    assert not faults
+
+
+def cell(page, heading, row="[aria-selected=true]"):
+    index = page.locator("#head button").all_text_contents().index(heading)
+    return page.locator(f".row{row} > :nth-child({index + 1})").first.text_content()
+
+
+def saved_labels(page):
+    with page.expect_download() as download:
+        page.click("#save")
+    with download.value.path().open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def invented(folder, size, title="survey"):
+    rng = np.random.default_rng(0)
+    snr = np.sort(6 + rng.exponential(size=size))[::-1]
+    columns = {
+        "rank": np.arange(size) + 1,
+        "snr": snr,
+        "false_alarms": np.exp(9 - snr),
+        "f0_hz": 10 ** rng.uniform(0, 3, size),
+        "dm": rng.uniform(0, 500, size).round(1),
+        "known": np.where(np.arange(size) == 0, title, ""),
+        "beam": np.array([f"beam{n % 1000}" for n in range(size)], str),
+    }
+    beams = [
+        {"name": f"beam{n}", "link": "a.html", "facts": {"Source": title}} for n in range(min(size, 1000))
+    ]
+    (folder / "index.html").write_text(render_page(title, columns, {}, beams, [title]), encoding="utf-8")
+    return (folder / "index.html").as_uri(), columns
+
+
+def test_sorting_filtering_stepping_and_labelling(page, binary, tmp_path):
+    rows, alone = binary.rows(), shutil.copy(binary.out / "report.html", tmp_path)
+    page.goto(f"file://{alone}")
+    for image in ("#figure", "#survivors"):
+        page.wait_for_selector(image)
+        assert page.locator(image).evaluate("image => image.decode().then(() => image.naturalWidth)") > 800
+    assert binary.path.name.split("'")[1] in page.text_content("#commands")
+    assert "46 to 54" in page.text_content("#beams")
+
+    first = page.get_attribute("#figure", "src")
+    page.keyboard.press("ArrowDown")
+    assert cell(page, "Rank") == "2" and page.get_attribute("#figure", "src") != first
+    page.keyboard.press("ArrowRight")
+    assert cell(page, "Rank") == "3" and page.is_visible("#no-figure")
+    for key in ("ArrowUp", "ArrowLeft", "ArrowUp", "p", "r", "n", "ArrowUp", "u"):
+        page.keyboard.press(key)
+    assert [(row["rank"], row["label"]) for row in saved_labels(page)] == [("1", "pulsar"), ("2", "rfi")]
+
+    by_frequency = [row["rank"] for row in sorted(rows, key=lambda row: float(row["f0_hz"]))]
+    for expected in (by_frequency[0], by_frequency[-1]):
+        page.click("text=Frequency (Hz)")
+        assert cell(page, "Rank", row="") == expected
+
+    page.reload()
+    for text, count in {
+        "snr > 15": 1,
+        "dm<50 -label=pulsar": sum(float(row["dm"]) < 50 for row in rows),
+        "label=none": len(rows) - 2,
+        "rfi": 1,
+        "snr>1e9": 0,
+    }.items():
+        page.fill("#filter", text)
+        assert page.text_content("#count") == f"{count} of {len(rows)}"
+    page.fill("#filter", "colour>3")
+    assert "no column colour" in page.text_content("#count")
+
+
+def test_a_hundred_thousand_candidates_make_few_elements(page, tmp_path):
+    address, columns = invented(tmp_path, 100_000)
+    page.goto(address)
+    page.click("#head >> text=DM")
+    assert cell(page, "Rank") == str(columns["dm"].argmin() + 1)
+    page.locator("#table").evaluate("table => table.scrollTo(0, table.scrollHeight)")
+    page.wait_for_selector(".row >> text=500.00")
+    assert page.locator(".row").count() < 30
+    page.fill("#filter", "snr>12 f>100")
+    assert (
+        page.text_content("#count")
+        == f"{np.sum((columns['snr'] > 12) & (columns['f0_hz'] > 100))} of 100,000"
+    )
+
+    page.fill("#filter", "")
+    x, y = page.evaluate("scatters[1].place(0)")
+    page.click("#by-snr", position={"x": x, "y": y})
+    assert cell(page, "Rank") == "1" and page.is_visible("text=Report of its beam")
+
+
+def test_names_stay_text(page, tmp_path):
+    page.goto(invented(tmp_path, 3, HOSTILE)[0])
+    assert page.title() == page.text_content("#notices") == cell(page, "Known as") == HOSTILE
+    assert page.locator("img").count() == 2
+    page.keyboard.press("k")
+    assert saved_labels(page)[0]["known"] == f"'{HOSTILE}"
+
+
+def test_an_empty_list_says_so(page, tmp_path):
+    page.goto(invented(tmp_path, 0)[0])
+    for key in ("ArrowDown", "p"):
+        page.keyboard.press(key)
+    assert page.text_content("#no-figure") == "No candidates."
