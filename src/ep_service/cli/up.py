@@ -71,7 +71,8 @@ def run(args: argparse.Namespace) -> int:
         from ep_service.pipeline.cluster import open_client
         from ep_service.pipeline.flows.schedule import check_schedule
 
-        check_schedule(campaign.nightly.cron, campaign.nightly.timezone)
+        nightly = campaign.nightly
+        check_schedule(nightly.cron, nightly.timezone)
         machine = replace(campaign.machine, scheduler=None)
         client = stack.enter_context(open_client(machine, port=scheduler, dashboard_port=dashboard))
         address = client.scheduler.address
@@ -84,7 +85,7 @@ def run(args: argparse.Namespace) -> int:
             f"Prefect dashboard: http://{HOST}:{prefect}\n"
             f"Dask dashboard:    http://{HOST}:{dashboard}/status\n"
             f"Dask scheduler:    {address}, with {len(client.nthreads())} workers\n"
-            f"Nightly batch:     '{campaign.nightly.cron}' ({campaign.nightly.timezone}), into {campaign.out}\n"
+            f"Nightly batch:     {nightly.cron} ({nightly.timezone}), into {campaign.out}\n"
             "Ctrl-C stops them all.",
             flush=True,
         )

@@ -45,9 +45,9 @@ def run_campaign(campaign: Campaign, *, new_only: bool = False, also: Observer |
     observer.show_table("beams", [{"tier": name, **tier} for name, tier in status.tiers.items()])
     if status.failed:
         observer.show_table("failed beams", status.failed[: 10 * TOP_ROWS])
-    if status.failed_in_last_run:
+    if failed := status.failed_in_last_run:
         raise BeamsFailedError(
-            f"{status.failed_in_last_run} of the beams failed; ep-service status {campaign.out} gives the causes."
+            f"{failed} of the beams failed; ep-service status {campaign.out} gives the causes."
         )
     return status
 

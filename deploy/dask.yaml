@@ -1,0 +1,16 @@
+# Dask's settings for workers that you start yourself: put this in /etc/dask, or name it in DASK_CONFIG.
+distributed:
+  nanny:
+    pre-spawn-environ:
+      # Dask's default returns memory to the system at once, and every large array then faults in afresh.
+      MALLOC_TRIM_THRESHOLD_: 67108864
+      MALLOC_MMAP_THRESHOLD_: 16777216
+  worker:
+    profile:
+      enabled: false
+  admin:
+    tick:
+      interval: 500ms
+    system-monitor:
+      gil:
+        enabled: false

@@ -1,0 +1,7 @@
+apiVersion: v2
+name: ep-service
+description: A nightly search for pulsars in tight binary orbits, on Dask and Prefect
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+kubeVersion: ">=1.27.0-0"

@@ -1,0 +1,30 @@
+import pytest
+
+from ep_service.pipeline.cluster import open_client
+from ep_service.pipeline.events import Observer
+from ep_service.settings import Settings
+
+
+@pytest.fixture(scope="module")
+def client():
+    with open_client(Settings(workers=2, device="cpu")) as client:
+        yield client
+
+
+class Listener(Observer):
+    """Keeps the warnings, and calls `on_task` with the number of each task that finishes."""
+
+    def __init__(self):
+        self.warnings, self.tasks, self.on_task = [], 0, lambda number: None
+
+    def warn(self, text):
+        self.warnings.append(text)
+
+    def advance(self, work):
+        self.tasks += 1
+        self.on_task(self.tasks)
+
+
+@pytest.fixture
+def listener():
+    return Listener()

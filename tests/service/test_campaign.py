@@ -1,0 +1,221 @@
+"""Campaigns on a real cluster. test_prefect.py runs them under Prefect."""
+
+import json
+import os
+import shutil
+import threading
+
+import pyarrow.parquet as pq
+import pytest
+from serving import QUICK, SPIN_HZ, read_rows, spoil_samples, wait_until, write_beam
+
+from ep_service.cli import main
+from ep_service.cli.status import status_of
+from ep_service.errors import InputError
+from ep_service.pipeline.campaign.archive import list_archive
+from ep_service.pipeline.campaign.definition import define_campaign
+from ep_service.pipeline.campaign.runner import search_archive
+from ep_service.pipeline.events import Observer
+from ep_service.settings import Settings
+
+
+@pytest.fixture
+def archive(tmp_path):
+    (tmp_path / "archive").mkdir()
+    return tmp_path / "archive"
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def run(client, tmp_path, listener):
+    """Run the campaign, and return the jobs that it searched."""
+
+    def run(new_only=False, settings=None, before=lambda job: None, **table):
+        settings = QUICK | {"scheduler": client.scheduler.address} | (settings or {})
+        table = {"inputs": ["archive"], "out": "out", "settings": settings, **table}
+        searched = []
+
+        def supervise(job, search):
+            searched.append(str(job))
+            before(job)
+            return search(Observer())
+
+        search_archive(
+            define_campaign(table, tmp_path / "survey.toml"), listener, new_only=new_only, supervise=supervise
+        )
+        return sorted(searched)
+
+    return run
+
+
+def test_tiers_make_one_catalogue_and_nothing_is_searched_twice(run, archive, out, capsys):
+    for seed, pointing in enumerate(("north", "south")):
+        write_beam(archive / pointing / "01.tim", seed)
+    spoil_samples(write_beam(archive / "flat.tim", 2))
+    (archive / "junk.fil").write_text("not a filterbank")
+    tiers = {"jerk": {}, "orbit": {"model": "circular", "beams": ["south_*"]}}
+
+    assert len(run(tiers=tiers)) == 5
+    table, rows = pq.read_table(out / "catalogue.parquet"), read_rows(out / "catalogue.csv")
+    assert table["snr"].to_pylist() == [float(row["snr"]) for row in rows]
+    best = {(row["beam"], row["tier"]): row for row in rows if row["rank"] == "1"}
+    assert list(best) == [("north_01", "jerk"), ("south_01", "jerk"), ("south_01", "orbit")]
+    for row in best.values():
+        assert float(row["f0_hz"]) == pytest.approx(SPIN_HZ, abs=0.05)
+        own = read_rows(out / row["directory"] / "candidates.csv")[0]
+        assert own | {"beam": row["beam"]} == {name: row[name] for name in own}
+    assert json.loads(best["south_01", "orbit"]["settings"])["model"] == "circular"
+    ids = [row["input_id"] for row in best.values()]
+    assert ids[0] != ids[1] == ids[2]
+    assert not list(out.glob("beams/*/*/store.zarr/beams/*/trials/*/scratch/*"))
+
+    assert main(["status", str(out)]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[2].split()[:5] == ["jerk", "2", "0", "0", "2"]
+    assert [line.split()[1] for line in lines if line.startswith("failed")] == ["flat", "junk"]
+    assert "constant" in status_of(out).failed[0]["cause"]
+    spent_s = sum(sum(json.loads(p.read_text())["cpu_s"].values()) for p in out.glob("beams/*/*/run.json"))
+    assert status_of(out).core_hours == pytest.approx(spent_s / 3600)
+
+    write_beam(archive / "flat.tim", 2)
+    (archive / "junk.fil").unlink()
+    assert run(tiers=tiers) == ["flat (jerk)"]
+    assert not status_of(out).failed
+    catalogue = (out / "catalogue.csv").read_text()
+    (out / "campaign.sqlite").unlink()
+    run(tiers=tiers)
+    assert (out / "catalogue.csv").read_text() == catalogue
+
+
+def test_beams_in_flight_are_bounded_and_status_sees_them(run, archive, out):
+    for seed in range(4):
+        write_beam(archive / f"{seed}.tim", seed)
+    seen, first_two = [], threading.Barrier(2, timeout=60)
+
+    def look(job):
+        if job.beam in "01":
+            first_two.wait()
+        seen.append(wait_until(lambda: (now := status_of(out)).running and now))
+        wait_until(lambda: job.beam in [each["beam"] for each in status_of(out).running])
+
+    run(beams_in_flight=2, before=look)
+    assert all(status.is_running for status in seen)
+    assert max(len(status.running) for status in seen) == 2
+    assert seen[0].seconds_left is None
+    assert seen[-1].seconds_left > 0
+    assert status_of(out).count("done") == 4
+
+
+def test_changed_settings_and_inputs_are_detected(run, archive, out):
+    path = write_beam(archive / "a.tim")
+    run()
+    first = (out / "catalogue.csv").read_text()
+    with pytest.raises(InputError, match="tier jerk has results of other settings"):
+        run(settings={"f_max": 150})
+
+    os.utime(path, (0, 0))
+    run()
+    assert not status_of(out).failed
+
+    write_beam(path, snr=20)
+    run()
+    assert "remove that directory" in status_of(out).failed[0]["cause"]
+    assert (out / "catalogue.csv").read_text() == first
+    shutil.rmtree(out / "beams/a")
+    run()
+    assert not status_of(out).failed
+    assert read_rows(out / "catalogue.csv")[0]["input_id"] not in first
+
+
+def test_a_nightly_batch_takes_only_new_and_settled_beams(run, archive, out):
+    def batch(settle_s=0, **more):
+        return run(new_only=True, nightly={"settle_s": settle_s}, **more)
+
+    assert batch() == []
+    path = write_beam(archive / "a.tim")
+    os.utime(path, (0, 0))  # as rsync leaves it
+    (archive / "junk.tim").write_text("no header")
+    shutil.copy(path, archive / ".b.tim")
+    assert batch(settle_s=3600) == []
+    assert batch() == ["a (jerk)", "junk (jerk)"]
+    assert batch() == []
+
+    write_beam(path, seed=1)  # the next night, under the same name
+    (again,) = batch()
+    assert again.startswith("a-")
+    path.unlink()
+    assert batch() == []
+    assert len({row["beam"] for row in read_rows(out / "catalogue.csv")}) == 2
+
+    growing = write_beam(archive / "c.tim", seed=2)
+    batch(before=lambda job: growing.write_bytes(growing.read_bytes() + growing.read_bytes()[-4000:]))
+    assert "changed while the campaign ran" in status_of(out).failed[0]["cause"]
+    assert batch() == ["c (jerk)"]
+    assert status_of(out).count("done") == 3
+
+
+def test_a_fault_of_the_store_stops_the_campaign_and_blames_no_beam(run, archive, out, tmp_path):
+    for seed in range(3):
+        write_beam(archive / f"{seed}.tim", seed)
+    (tmp_path / "scratch").write_text("in the way")
+    with pytest.raises(InputError, match="the store cannot be used"):
+        run(settings={"store": "scratch/stores"})
+    assert (status_of(out).count("waiting"), status_of(out).failed) == (3, [])
+
+
+def test_a_second_run_is_refused(run, archive, out):
+    write_beam(archive / "a.tim")
+    refusals = []
+
+    def run_again(job):
+        with pytest.raises(InputError, match="another run is using it") as refusal:
+            run()
+        refusals.append(refusal)
+
+    run(before=run_again)
+    assert (len(refusals), status_of(out).count("done")) == (1, 1)
+
+
+def test_an_archive_is_listed_once_whatever_leads_to_it(archive):
+    for dm in (1, 2):
+        write_beam(archive / "p1" / f"x_DM{dm}.dat", dm=dm)
+    write_beam(archive / "=p 2" / "x.tim")
+    write_beam(archive / "out" / "x.tim")
+    (archive / "loop").symlink_to(archive)
+    inputs = [archive, archive / "p1", archive / "*" / "*.dat"]
+    entries = list(list_archive(inputs, archive / "out", Settings()))
+    assert {entry.name: len(entry.paths) for entry in entries} == {"p_2_x": 1, "p1_x": 2}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "names no data"),
+        ("inputs = 3", "inputs is 3"),
+        ("inputs = [3]", "give a list"),
+        ('inputs = ["a"]\nf_min = 3', "under [settings]"),
+        ('inputs = ["a"]\nbeams_in_flight = 0', "1 or more"),
+        ('inputs = ["a"]\n[settings]\nf_mni = 3', "did you mean 'f_min'"),
+        ('inputs = ["a"]\n[settings]\nstore = "ftp://x"', "s3://BUCKET"),
+        ('inputs = ["a"]\n[tiers."../up"]', "cannot be a name"),
+        ('inputs = ["a"]\n[tiers.a]\nworkers = 2', "share one cluster"),
+        ('inputs = ["a"]\n[nightly]\nsettle_s = -1', "0 or more"),
+        ("inputs = [", "is not TOML"),
+    ],
+)
+def test_a_bad_campaign_file_is_one_line(text, cause, tmp_path, capsys):
+    (tmp_path / "c.toml").write_text(text)
+    assert main(["campaign", str(tmp_path / "c.toml")]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+def test_a_missing_or_empty_archive_is_refused(run, archive):
+    with pytest.raises(InputError, match="holds no data file"):
+        run()
+    with pytest.raises(InputError, match="no such file or directory"):
+        run(inputs=["unmounted/*.fil"])
