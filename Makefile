@@ -34,6 +34,7 @@ up: install
 	$(BIN)/ep-service up $(CAMPAIGN)
 
 bench: install
+	$(BIN)/uv pip install --quiet --python .venv --requirement pyproject.toml --extra bench
 	$(BIN)/python benchmarks/run_all.py
 
 clean:

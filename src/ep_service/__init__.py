@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "InputWarning", "Settings", "__version__", "search"]
+__all__ = ["InputError", "InputWarning", "Settings", "__version__", "find_pulsars"]
 
 
-def search(
+def find_pulsars(
     inputs: str | PathLike | Sequence[str | PathLike],
     out: str | PathLike | None = None,
     settings: Settings | None = None,

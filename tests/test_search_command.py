@@ -1,0 +1,206 @@
+"""`search`, `plan` and `completeness` as users meet them, on real Dask and Zarr."""
+
+import csv
+import json
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import ep_service
+from ep_service import InputError, Settings
+from ep_service.cli import build_parser, main
+from ep_service.cli.options import read_settings
+from ep_service.pipeline.cluster import open_client
+from ep_service.report.table import as_csv
+from ep_service.simulate import Observation, Pulsar, phase_turns, simulate
+
+BINARY = Pulsar(f=62.3, porb=130, x=0.09, psi=2.0, snr=16)
+OBSERVATION = Observation(log2_samples=18, tsamp=4e-4)
+BAND = ["--f-min", "60", "--f-max", "64", "--duty-min", "0.1"]
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with open_client(Settings(workers=1, device="cpu")) as client:
+        yield ["--scheduler", client.scheduler.address]
+
+
+@pytest.fixture
+def series(tmp_path):
+    simulate(tmp_path / "binary.tim", BINARY, OBSERVATION)
+    return tmp_path / "binary.tim"
+
+
+def search(path, out, *flags):
+    assert main(["search", str(path), "--out", str(out), *flags]) == 0
+    with (out / "candidates.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def refusal(capsys, *arguments):
+    assert main(list(map(str, arguments))) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    return line
+
+
+def test_a_search_writes_the_binary_its_cost_and_a_store(series, tmp_path, cluster, capsys):
+    out = tmp_path / "out"
+    top = search(series, out, "--model", "circular", "--keep-scratch", *BAND, *cluster)[0]
+
+    assert float(top["porb_s"]) == pytest.approx(BINARY.porb, rel=0.05)
+    assert float(top["x_lt_s"]) == pytest.approx(BINARY.x, rel=0.15)
+    assert (top["rank"], top["jerk_m_s3"], top["input"]) == ("1", "", str(series))
+    run = json.loads((out / "run.json").read_text())
+    assert list(run["cpu_s"]) == ["prepare", "fold", "prune", "reduce"]
+    assert min(run["cpu_s"].values()) > 0
+    assert run["leaves"] > 1e4
+    printed = capsys.readouterr().out
+    assert printed.index("core-hours") < printed.index(f"{float(top['f0_hz']):.6f}")
+
+    tree = xr.open_datatree(out / "store.zarr", engine="zarr", consolidated=False)
+    assert tree.attrs["format_version"] == 1
+    assert tree["beams/binary/candidates"].snr[0] == float(top["snr"])
+    assert tree["beams/binary/trials/00000/scratch/folds_64"].spectrum.dims == ("bin", "segment")
+
+
+def test_a_directory_resumes_its_own_search_and_refuses_another(series, tmp_path, cluster, capsys):
+    out, flags = tmp_path / "out", ["--model", "freq", *BAND, *cluster]
+    first = search(series, out, *flags)
+    assert search(series, out, *flags) == first
+    before = (out / "candidates.csv").read_bytes()
+    capsys.readouterr()
+
+    assert "--snr was 10" in refusal(capsys, "search", series, "--out", out, *flags, "--snr", "11")
+    simulate(other := tmp_path / "other.tim", Pulsar(f=61), OBSERVATION)
+    other.replace(series)
+    assert "different search" in refusal(capsys, "search", series, "--out", out, *flags)
+    assert (out / "candidates.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda path: path.write_bytes(b""), "empty"),
+        (lambda path: path.write_bytes(path.read_bytes()[:1000]), "samples"),
+        (lambda path: np.full(2**18, np.nan, "f4").tofile(path), "finite"),
+        (lambda path: np.ones(2**18, "f4").tofile(path), "constant"),
+        (lambda path: path.with_suffix(".inf").unlink(), ".inf"),
+    ],
+)
+def test_bad_data_get_one_line(damage, cause, tmp_path, cluster, capsys):
+    simulate(path := tmp_path / "bad.dat", BINARY, OBSERVATION)
+    damage(path)
+    line = refusal(capsys, "search", path, "--out", tmp_path / "out", "--model", "freq", *BAND, *cluster)
+    assert "bad." in line
+    assert cause in line
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--f-min", "50", "--f-max", "40"], "band is empty"),
+        (["--f-max", "5000"], "Nyquist"),
+        (["--snr", "nan"], "--snr"),
+        (["--memory", "lots"], "--memory"),
+        (["--out", "/proc/none"], "cannot be written"),
+        (["--config", "missing.toml"], "missing.toml"),
+    ],
+)
+def test_bad_settings_get_one_line_and_leave_nothing(flags, cause, series, tmp_path, capsys):
+    assert cause in refusal(capsys, "search", series, "--out", tmp_path / "out", *flags)
+    assert not (tmp_path / "out").exists()
+
+
+def test_flags_toml_and_python_mean_the_same(tmp_path):
+    text = 'model = "snap"\r\nf-min = 3\r\nf_max_hz = 7\r\nsnr = 8\r\nzap = ["a.birds"]\r\n'
+    (config := tmp_path / "s.toml").write_text(text, encoding="utf-8-sig")
+    args = build_parser().parse_args(["search", "x", "--out", "y", "--config", str(config), "--snr", "9"])
+    expected = Settings(model="snap", f_min_hz=3, f_max_hz=7, snr=9, zap_files=[tmp_path / "a.birds"])
+    assert read_settings(args) == expected
+    with pytest.raises(InputError, match="did you mean 'f_max'"):
+        Settings.from_mapping({"fmax": 3})
+    with pytest.raises(InputError, match="give a number"):
+        Settings(snr="high")
+
+
+def test_the_manual_lists_every_setting():
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[1] / "docs").glob("*.md"))
+    assert [f.name for f in fields(Settings) if f"`{f.metadata['option'].flag}" not in manual] == []
+
+
+def test_a_script_without_a_main_guard_gets_a_dataset(series, tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import sys, ep_service\n"
+        "found = ep_service.find_pulsars(sys.argv[1], model='circular', f_min_hz=62, f_max_hz=63, workers=1, duty_min=0.1)\n"
+        "print(type(found).__name__, float(found.f_spin_hz.sel(rank=1)), 'prefect' in sys.modules)\n"
+    )
+    done = subprocess.run([sys.executable, script, series], capture_output=True, text=True, check=True)
+    kind, spin_hz, used_prefect = done.stdout.split()
+    assert (kind, used_prefect) == ("Dataset", "False")
+    assert float(spin_hz) == pytest.approx(BINARY.f, abs=0.02)
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, ep_service.cli as c; c.build_parser(); print({'numpy', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_names_stay_text_in_a_spreadsheet():
+    rows = as_csv(
+        {"input": np.array(["=1+1.tim", "a,b"]), "beam": np.array(["@x", "y"]), "a": np.array([-0.1, np.nan])}
+    )
+    assert rows.splitlines()[1:] == ["./=1+1.tim,'@x,-0.1", '"a,b",y,']
+
+
+def test_plan_needs_only_a_length(cluster, capsys):
+    assert main(["plan", "--length", "600", "--tsamp", "4e-4", "--model", "circular", *BAND, *cluster]) == 0
+    printed = capsys.readouterr().out
+    assert all(word in printed for word in ("blocks", "tasks", "leaves", "core-hours", "memory", "disk"))
+    hours = [float(line.split()[3]) for line in printed.split("completeness 0.95")[1].splitlines()[2:6]]
+    assert hours == sorted(hours, reverse=True)
+    assert hours[0] > hours[-1]
+
+
+def test_completeness_rises_with_snr(series, tmp_path, cluster):
+    out, flags = tmp_path / "out", ["--injections", "40", "--inject-snr-min", "2", "--inject-snr-max", "16"]
+    assert (
+        main(["completeness", str(series), "--out", str(out), "--model", "circular", *flags, *BAND, *cluster])
+        == 0
+    )
+    rows = np.genfromtxt(out / "injections.csv", delimiter=",", names=True)
+    assert rows["recovered"][rows["snr"] < 4].mean() < 0.2
+    assert rows["recovered"][rows["snr"] > 12].mean() > 0.85
+    assert "orbital period" in (out / "completeness.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("model", "suffix"),
+    [("freq", "dat"), ("accel", "tim"), ("jerk", "dat"), ("snap", "tim"), ("circular", "dat")],
+)
+def test_the_green_bank_pulsar_comes_first(model, suffix, samples, cluster):
+    path = samples / f"GBT_J1807-0847.{suffix}"
+    found = ep_service.find_pulsars(path, model=model, f_min_hz=3, f_max_hz=13, scheduler=cluster[1])
+    assert found.f0_hz[0] == pytest.approx(6.1083, abs=0.001)
+    assert found.snr[0] > 200
+    assert found.snr[1] < 15
+
+
+def test_the_green_bank_pulsar_gives_back_an_orbit_that_it_is_put_in(samples, tmp_path, cluster):
+    real, orbit = np.fromfile(samples / "GBT_J1807-0847.dat", "f4"), Pulsar(f=1, porb=28, x=0.08, psi=1)
+    t = (np.arange(len(real)) - len(real) / 2) * 0.00016384
+    delayed = real[np.rint(phase_turns(orbit, t) / 0.00016384 + len(real) / 2).astype(int) % len(real)]
+    noise = np.random.default_rng(0).normal(0, 18.5 * real.std(), len(real))
+    (delayed + noise).astype("f4").tofile(tmp_path / "GBT.dat")
+    (tmp_path / "GBT.inf").write_bytes((samples / "GBT_J1807-0847.inf").read_bytes())
+
+    flags = ["--model", "circular", "--f-min", "5", "--f-max", "7", "--mc-max", "10", *cluster]
+    top = search(tmp_path / "GBT.dat", tmp_path / "out", *flags)[0]
+
+    assert 12 < float(top["snr"]) < 18
+    assert float(top["porb_s"]) == pytest.approx(28, rel=0.2)
+    assert float(top["x_lt_s"]) == pytest.approx(0.08, rel=0.4)
