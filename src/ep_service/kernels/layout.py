@@ -22,6 +22,8 @@ SETUP = np.dtype(
         *_fields("i4", "stages lanes rows survivor_cap harvest_cap is_orbit"),
         *_fields("f4", "rows_per_cycle seed_spacing step max_w mass_scale"),
         ("root_width", "f4", AXES),
+        *_fields("i4", "widths bends ascend_every is_taylor_orbit validates"),
+        *_fields("f4", "bend_spacing crackle_step"),
     ]
 )
 STAGE = np.dtype(

@@ -62,6 +62,8 @@ class Forest:
         setup = self._setup[0]
         if table.shape != (setup["stages"], setup["rows"], 2 * layout.SUB_PHASES * setup["lanes"]):
             raise ValueError("the fold table does not match the setup")
+        if setup["bends"] or setup["ascend_every"] or setup["is_taylor_orbit"]:
+            raise ValueError("the paper's orbits, partial P-FFA and periodic Ascend run only on the CPU")
         if np.any((trees["pass"] < 0) | (trees["pass"] >= len(tables.stages))):
             raise ValueError("a tree names a missing pass")
         self._plan = [device.put(part, part.dtype) for part in (tables.stages, tables.rules, tables.shapes)]

@@ -6,6 +6,7 @@
 #include <stdexcept>
 
 #include "folds.h"
+#include "profiles.h"
 #include "prune.h"
 
 namespace nb = nanobind;
@@ -118,6 +119,18 @@ EP_DEFINE_MODULE(EP_MODULE) {
     for (size_t i = 0; i < count_of<Merge>(merges); ++i)
       for (int cell : as<Merge>(merges)[i].cell) require(size_t(cell) < folds.cells, "a merge names a missing cell");
     merge(folds, as<Merge>(merges), count_of<Merge>(merges), as_complex(out));
+  }, Release());
+
+  module.def("score_profiles", [](Array<const float, 2> profiles, Array<const float, 2> weights,
+                                  Array<const int, 1> widths, bool is_beta, bool is_kadane, Array<float, 1> out) {
+    const size_t bins = profiles.shape(1), weight_stride = weights.shape(0) == 1 ? 0 : bins;
+    require(bins % 16 == 0 && weights.shape(1) == bins && (!weight_stride || weights.size() == profiles.size()),
+            "the weights do not match the profiles");
+    ProfileScorer scorer(int(bins), widths.data(), int(widths.size()), is_beta);
+    for (size_t i = 0; i < out.size(); ++i) {
+      scorer.read(profiles.data() + i * bins, weights.data() + i * weight_stride);
+      out.data()[i] = is_kadane ? scorer.kadane() : scorer.boxcars();
+    }
   }, Release());
 
   module.def("supported", [] {

@@ -27,6 +27,9 @@ struct Setup {
   float rows_per_cycle, seed_spacing, step;
   float max_w, mass_scale;  // orbits obey (a^2 + j^2 / w)^3 <= (mass_scale w)^4
   float root_width[kAxes];
+  // The paper's method; all zero otherwise. CUDA has only the first. See bank_address and paper.h.
+  int widths, bends, ascend_every, is_taylor_orbit, validates;
+  float bend_spacing, crackle_step;
 };
 
 // One stage of one pass. Levels are in counts.
@@ -116,6 +119,17 @@ struct Address {
   T row, phase;
 };
 
+// In the paper's tables a bin has a lane for each boxcar width, and the rows repeat for each acceleration.
+template <class T>
+EP_INLINE Address<T> bank_address(const Setup& setup, T row, T turns, T bend) {
+  const int widths = setup.widths ? setup.widths : 1, bends = setup.bends ? setup.bends : 1;
+  const float rows = float(setup.rows / bends), phases = float(kSubPhases * setup.lanes / widths);
+  const auto clip = [](T x, float most) { return at_least_zero(x < most ? x : most + T{}); };
+  const T layer = clip(nearest_whole(bend * (1.0f / setup.bend_spacing)) + float(bends / 2), float(bends - 1));
+  const T phase = nearest_whole((turns + 0.5f) * phases), bin = nearest_whole(phase * 0.25f - 0.375f);
+  return {clip(row, rows - 1.0f) + layer * rows, phase + bin * float(kSubPhases * (widths - 1))};
+}
+
 template <class T>
 EP_INLINE Address<T> resolve(const Setup& setup, const Tree& tree, float time, const Rule& rule,
                              const Cell<T>& cell) {
@@ -137,6 +151,7 @@ EP_INLINE Address<T> resolve(const Setup& setup, const Tree& tree, float time, c
   // Base folds have no acceleration axis, so align on the segment's mean phase.
   phase += carrier * time + bend * (1.0f / 24.0f);
   const T row = at_least_zero(tree.first_row + (carrier + frequency) * setup.rows_per_cycle);
+  if (setup.widths | setup.bends) return bank_address(setup, row, phase - nearest_whole(phase), bend);
   const float last_row = float(setup.rows - 1), phases = float(kSubPhases * setup.lanes);
   // The half turn added to the phase only renumbers the lanes.
   return {row < last_row ? row : last_row + T{}, (phase - nearest_whole(phase)) * phases + 0.5f * (phases + 1.0f)};

@@ -10,6 +10,7 @@
 
 #include "cells.h"
 #include "orbit.h"
+#include "paper.h"
 
 namespace ep {
 
@@ -40,6 +41,7 @@ class Pruner {
     for (stage_index_ = 0; stage_index_ < setup_.stages && parents_.size; ++stage_index_) {
       stage_ = tables_.stages[tree.pass * setup_.stages + stage_index_];
       extend(tables_.rules[tree.pass * setup_.stages + stage_index_]);
+      if (setup_.ascend_every && (stage_index_ + 1) % setup_.ascend_every == 0) ascend();
       thin();
       tally_[stage_index_].survivors += survivors_.size;
       std::swap(parents_, survivors_);
@@ -87,6 +89,8 @@ class Pruner {
         moved_.make_room(right_.size);
         for (size_t at = 0; at < right_.size; at += kWidth) moved_.append(right_, at, first(right_.size - at));
       }
+    } else if (setup_.is_taylor_orbit) {
+      branch_taylor_orbits();
     } else {
       branch(parents_, 0, parents_.size, rule, [](const Cell<Floats>&, Ints, Mask valid) { return valid; });
     }
@@ -228,6 +232,39 @@ class Pruner {
     std::nth_element(seed.keys.begin(), seed.keys.begin() + (cap - 1), seed.keys.end(), std::greater<>());
     seed.lowest_kept = seed.keys[cap - 1];
     tally_[stage_index_].overloads += !seed.harvest.stages;
+  }
+
+  // ---- The paper's method, a cell at a time ----
+
+  Pass pass() const {
+    return {setup_, tree_, tables_.stages + tree_.pass * setup_.stages, tables_.rules + tree_.pass * setup_.stages};
+  }
+  static NodeCell node_cell(const Population& list, size_t at) {
+    return {list.cell(at), unsigned(list.column(kNode)[at]), unsigned(list.column(kHalvings)[at])};
+  }
+
+  __attribute__((noinline)) void branch_taylor_orbits() {
+    const TaylorOrbit orbit(pass(), stage_index_);
+    for (size_t at = 0; at < parents_.size; ++at)
+      orbit.branch(node_cell(parents_, at), [&](const NodeCell& leaf) {
+        Cell<Floats> cell{Floats{} + leaf.cell.seed, {}};
+        for (int k = 0; k < kTerms; ++k) cell.c[k] += leaf.cell.c[k];
+        leaves_.put(kFold, Ints{} + orbit.fold(leaf, stage_.time), 1);
+        leaves_.append(cell, leaf.node, leaf.depth, Ints{} + int32_t(at), 1);
+        if (leaves_.size >= kBatch) add_folds();
+      });
+  }
+
+  __attribute__((noinline)) void ascend() {
+    for (size_t at = 0; at < survivors_.size; ++at) {
+      std::fill(survivors_.sum(at), survivors_.sum(at + 1), Sums{});
+      retrace(pass(), stage_index_, node_cell(survivors_, at), [&](size_t segment, int fold) {
+        const int8_t* term = tables_.folds + segment * setup_.rows * kSubPhases * 2 * setup_.lanes + fold;
+        for (Sums* sum = survivors_.sum(at); sum < survivors_.sum(at + 1); ++sum, term += kSumWidth)
+          *sum = add_fold(*sum, term);
+      });
+    }
+    tally_[stage_index_].leaves += survivors_.size * (stage_index_ + 1);
   }
 
   const Tables& tables_;

@@ -49,7 +49,7 @@ class PaperPasses(Passes):
         # The reducer knows exact orbits only, so each of these tracks becomes the orbit that fits it best.
         model, index, stage = self.model, trees["pass"][survivors["tree"]], survivors["stages"] - 1
         assert isinstance(model, Circular)
-        times = np.arange(len(self.weights)) - (len(self.weights) - 1) / 2
+        times = np.arange(len(self.weights), dtype=float) - (len(self.weights) - 1) / 2
         anchor_times, carrier = self.anchor_times[index], self.carriers(trees, survivors)
         epoch = anchor_times + self.duty_class.tiling.frames(self._windows).centre[index, stage]
         c, w = survivors["c"].astype(float), survivors["w"].astype(float)

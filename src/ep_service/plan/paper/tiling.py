@@ -14,8 +14,6 @@ from numpy.typing import NDArray
 from ep_service.kernels.layout import TERMS
 from ep_service.motion import Floats
 
-ORDERS = np.arange(1, TERMS)
-
 
 class Windows(NamedTuple):
     """What each [pass, stage] has summed, its new segment included."""
@@ -69,7 +67,7 @@ class Tiling:
         curves = self.curves(frames)[..., 1:, 1:]
         # Row b holds the share of each new curve in the old curve b.
         mixing = curves[:, :-1] @ np.linalg.inv(curves[:, 1:])
-        steps = np.stack([self.step(order, frames.half) for order in ORDERS], axis=-1)
+        steps = np.stack([np.asarray(self.step(k, frames.half)) for k in range(1, TERMS)], axis=-1)
         extents, splits = np.zeros(steps.shape), np.zeros(steps.shape, np.int64)
         extent = widths
         for stage in range(steps.shape[1]):

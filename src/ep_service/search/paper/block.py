@@ -100,8 +100,7 @@ def paper_block(backend: Backend, model: Model, block: Block, state: FoldState) 
     found = outcome.survivors
     whole = found["end_s"] - found["start_s"] > (segmentation.count - 0.5) * segmentation.length_s
     if whole.any() and bank.has_boxcars:
-        params = model.from_cells(
-            *(found[name][whole] for name in ("carrier_hz", "c", "w")), -found["anchor_s"][whole]
-        )
+        cells = found[whole]
+        params = model.from_cells(cells["carrier_hz"], cells["c"], cells["w"], -cells["anchor_s"])
         found["snr"][whole] = ascend_scores(backend, model, block, bank, state, params)
     return outcome
