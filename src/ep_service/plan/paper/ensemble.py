@@ -1,8 +1,8 @@
 """The Monte Carlo model of a pass: the scores of one track, stage by stage, with and without a pulsar.
 
 The paper keeps its noise sample alive by duplicating survivors. Here one sample of whole histories serves
-every scheme: noise is drawn with a random push along a random boxcar, and weighted by its likelihood
-ratio, so that a few thousand histories measure chances of survival down to 1e-15.
+every scheme. Noise is pushed along a random boxcar, by a random amount and for a random time, and then
+weighted by its likelihood ratio. So a few thousand histories measure even tiny chances of survival.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,8 @@ from ep_service.plan.paper.bank import Bank
 Scores = NDArray[np.float32]  # [stage, history]
 
 HISTORIES = 4096
-PUSH_MEAN, PUSH_RMS = 0.55, 0.3  # as shares of the pulsar's own drift
+PUSH_MEAN, PUSH_RMS = 0.85, 0.35  # as shares of the pulsar's own drift
+NEVER_RELEASED = 0.15
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,12 @@ def simulate(bank: Bank, stages: int, snr: float, seed: int, histories: int = HI
     push = filters[rng.integers(len(filters), size=histories)].T * rng.normal(mean, sqrt(variance), histories)
 
     step = np.hstack([drift * pulse, push]).astype(np.float32)
-    sums = np.zeros_like(step)
+    # Costly noise looks like a pulsar for a while and then coasts, so most pushes end early.
+    still_pushed = 1 - (1 - NEVER_RELEASED) * (np.arange(stages + 1) / stages) ** 0.7
+    patience, released_odds, sums = rng.uniform(size=histories), np.zeros(histories), np.zeros_like(step)
     scores, weights = np.zeros((stages, 2 * histories), np.float32), np.zeros((stages, histories), np.float32)
     for count in range(1, stages + 1):
+        step[:, histories:] *= patience < still_pushed[count - 1]
         sums += step + rng.standard_normal(step.shape, np.float32)
         lanes = filters @ sums
         scores[count - 1] = lanes.max(axis=0) / sqrt(count)
@@ -95,5 +99,7 @@ def simulate(bank: Bank, stages: int, snr: float, seed: int, histories: int = HI
         log_odds *= np.float32(variance / (2 * spread))
         top = log_odds.max(axis=0)
         odds = np.exp(np.maximum(log_odds - top, -40, out=log_odds), out=log_odds).mean(axis=0)
-        weights[count - 1] = np.exp(mean**2 / (2 * variance) - top) * sqrt(spread) / (odds * histories)
+        odds = odds * np.exp(np.minimum(top.astype(float) - mean**2 / (2 * variance), 600)) / sqrt(spread)
+        weights[count - 1] = 1 / (histories * (released_odds + still_pushed[count - 1] * odds))
+        released_odds += (still_pushed[count - 1] - still_pushed[count]) * odds
     return Ensemble(scores[:, :histories], scores[:, histories:], weights)

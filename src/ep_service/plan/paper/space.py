@@ -30,6 +30,7 @@ from ep_service.plan.planner import (
     FFA_FINAL_BELOW_CEILING,
     FINAL_SHARE,
     HARVEST_ABOVE_CEILING,
+    BeamPlan,
     Layout,
     SearchSpace,
     TrialPlan,
@@ -40,7 +41,7 @@ from ep_service.series import Trial
 from ep_service.settings import Settings
 from ep_service.settings.paper import PASS_PROBABILITY
 
-# These methods promise no completeness. The count of noise peaks needs a rough one, and rescales itself.
+# These methods promise no completeness. A `Calibration` must hold one, so this is a rough guess.
 HALF_FOUND_BELOW_SNR, FOUND_SPREAD = 0.5, 0.8
 FFA_BASE_BYTES = 32e6  # of a block's base level, unless the Doppler range needs more
 FFA_CELL_S_PER_BIN = 1.5e-8  # on the reference core of blocks.py
@@ -151,6 +152,10 @@ class PaperSpace(SearchSpace):
             for region in self._regions
             if not settings.is_exhaustive
         }
+
+    def plan(self, calibrations: Mapping[Request, Calibration]) -> BeamPlan:
+        # Nothing has measured which peaks of noise these passes miss, so false alarms count them all.
+        return replace(super().plan(calibrations), noise_peaks=self._all_peaks)
 
     def _search(self, layout: Layout, index: int, calibration: Calibration | None) -> RegionSearch:
         region, model, cap = layout[index], self.model, self.settings.survivor_cap or 0

@@ -76,7 +76,7 @@ def ascend_scores(
         phase = ((track.phase + bend / 24) % 1).astype(np.float32)
         summed.append(backend.ascend(spectra, phase, track.frequency * segment_s, bend).sum(axis=1))
     shares = np.full((1, bank.bins), 1 / bank.bins)
-    if block.high_hz * segment_s * segmentation.count < EVEN_TURNS and np.ptp(state.weights):
+    if block.high_hz * segment_s * segmentation.count < EVEN_TURNS:
         shares = _folded_weights(model, params, state.read_series(), bank.bins)
     weights = (2 * state.weights.sum() * shares).astype(np.float32)
     return score_pairs(bank, as_profiles(np.concatenate(summed), 0.0, bank.bins), weights)
