@@ -1,4 +1,4 @@
-"""What reporting adds to a search, and how quickly a campaign's index responds.
+"""What reporting adds to a search, how true its par files are, and how quickly an index responds.
 
 python benchmarks/reporting.py [--small]
 """
@@ -11,11 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ep_service.formats.par import read_par
+from ep_service.formats.timing import pulse_phase
+from ep_service.pipeline.cluster import open_client
 from ep_service.pipeline.events import Observer
 from ep_service.pipeline.run import run_search
 from ep_service.report.page import render_page
 from ep_service.settings import Settings
-from ep_service.simulate import Observation, Pulsar, simulate
+from ep_service.simulate import Observation, Pulsar, phase_turns, simulate
 
 SMALL = "--small" in sys.argv
 ORBITS = {"model": "circular", "f_min_hz": 142, "f_max_hz": 144}
@@ -43,6 +46,21 @@ def searches(folder):
             f"{title}: search {search_s:.2f} CPU-s; report of {len(list(out.glob('figures/*')))} figures "
             f"{report_s:.2f} CPU-s, which is {report_s / search_s:.1%}"
         )
+
+
+def par_files(folder):
+    misses, t_s = [], np.linspace(-33.5, 33.5, 500)
+    settings = Settings(
+        model="circular", f_min_hz=142.5, f_max_hz=143.5, mc_max_msun=0.6, pass_probability=0.3
+    )
+    with open_client(settings) as client:
+        for seed in range(2 if SMALL else 10):
+            pulsar, path = Pulsar(snr=20, porb=80, x=0.03, psi=0.63 * seed), folder / f"{seed}.tim"
+            truth = simulate(path, pulsar, Observation(log2_samples=18, tsamp=256e-6, seed=seed))
+            run_search([path], folder / path.stem, settings, Observer(), client)
+            phase = pulse_phase(read_par(folder / path.stem / "par/0001.par"), truth["epoch_mjd"], t_s)
+            misses.append(np.std(phase - phase_turns(pulsar, t_s)))
+    print(f"par files at S/N 20 miss by {np.median(misses):.4f} cycles rms, and {max(misses):.4f} at worst")
 
 
 def index(folder, size):
@@ -79,6 +97,7 @@ def index(folder, size):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         searches(Path(scratch))
+        par_files(Path(scratch))
         if shutil.which("chromium"):
             index(Path(scratch), 100_000)
         else:

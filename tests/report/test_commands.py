@@ -102,6 +102,19 @@ def test_a_search_outlives_data_that_cannot_be_folded(searched):
     assert command("report", search.out) == 0
 
 
+def test_a_bright_source_stays_out_of_a_fainter_ones_figure(tmp_path, report_client):
+    total = 0
+    for seed, pulsar in enumerate([Pulsar(snr=4000, f=143), Pulsar(snr=20, f=171.6)]):
+        simulate(path := tmp_path / "a.dat", pulsar, Observation(log2_samples=17, tsamp=256e-6, seed=seed))
+        total += np.fromfile(path, np.float32)
+    total.tofile(path)
+    settings = Settings(model="freq", f_min_hz=140, f_max_hz=175, figures=2)
+    run_search([path], tmp_path / "out", settings, Observer(), report_client)
+    with (tmp_path / "out/candyjar/candidates.csv").open() as file:
+        snrs = [float(row["sn_fold"]) for row in csv.DictReader(file)]
+    assert snrs == pytest.approx([4000 / np.sqrt(2), 20 / np.sqrt(2)], rel=0.2)
+
+
 def test_a_short_arc_is_called_unconstrained(searched):
     pulsar, observation = Pulsar(snr=20, porb=1500, x=0.3, psi=1), Observation(log2_samples=18, tsamp=256e-6)
     search = searched("a.tim", pulsar, observation, model="circular", porb_min_s=600)

@@ -2,10 +2,9 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from ep_service.pipeline.tasks import read_cleaning
 from ep_service.prepare import Cleaning, prepare_batch
 from ep_service.report.bundle import Diagnostics, Folded
 from ep_service.report.folds import Fold, Folds
-from ep_service.report.observation import MODEL_COLUMNS, Observation, ephemeris_of, rows_of
+from ep_service.report.observation import MODEL_COLUMNS, Observation, Row, ephemeris_of, rows_of
 from ep_service.report.survival import sum_survivors
 from ep_service.search.subtract import subtract_pulsar
 from ep_service.search.survivors import STAGE_COUNT
@@ -31,6 +30,7 @@ from ep_service.settings import Settings
 from ep_service.store import DamagedRecordError, Record, Store
 from ep_service.store.tables import read_table
 
+COLUMNS = (*MODEL_COLUMNS, "duty", "false_alarms", "flags", "snr_by_dm")
 MOST_BY_DEFAULT = 10
 PLAUSIBLE_FALSE_ALARMS = 0.1
 
@@ -63,89 +63,80 @@ def diagnose(
     """`trials` are those that were searched, by their index."""
     key = beam_key(beam.name, "diagnostics")
     with Meter() as meter:
-        names = [*MODEL_COLUMNS, "duty", "false_alarms", "snr_by_dm", "trial_dm"]
-        listed = store.read(beam_key(beam.name, "candidates"), names)
-        count = settings.figures
+        listed = store.read(beam_key(beam.name, "candidates"), [*COLUMNS, "trial_dm"])
+        count, dms = settings.figures, listed["trial_dm"].tolist()
         if count is None:
             count = int(np.clip(np.sum(listed["false_alarms"] < PLAUSIBLE_FALSE_ALARMS), 1, MOST_BY_DEFAULT))
-        rows = rows_of({name: listed[name] for name in names[:-1]}, count)
+        rows = rows_of({name: listed[name] for name in COLUMNS}, count)
         try:
             is_done = len(store.read(key).attrs["folded"]) >= len(rows)
         except DamagedRecordError:
             is_done = False
         if not is_done:
-            observation, dms = observe(beam, next(iter(trials.values()))), listed["trial_dm"].tolist()
-            records = (store.read(TrialKeys(beam.name, index).candidates, ["counts"]) for index in trials)
-            survivors = sum_survivors(
-                (each.attrs, read_table(each, "counts", STAGE_COUNT)) for each in records
-            )
-            folded = [
-                Folded(
-                    row["f0_hz"],
-                    row["dm"],
-                    folds,
-                    [(dm, snr) for dm, snr in zip(dms, row["snr_by_dm"], strict=True) if snr > 0],
-                )
-                for row, folds in zip(
-                    rows, _fold_safely(store, beam, trials, settings, known, rows, observation), strict=False
-                )
-            ]
-            record = _as_record(Diagnostics(observation, [dms[0], dms[-1]], survivors, folded))
+            record = _as_record(_Examiner(store, beam, trials, settings, known).examine(rows, dms))
             store.write(key, record, lambda: {"report_cpu_s": meter.lap_s()})
-    if len(listed["trial_dm"]) == 1 and not settings.keep_scratch:
+    if len(dms) == 1 and not settings.keep_scratch:
         store.delete(TrialKeys(beam.name, 0).scratch)
 
 
-def _fold_safely(
-    store: Store,
-    beam: Beam,
-    trials: dict[int, Trial],
-    settings: Settings,
-    known: Sequence[Ephemeris],
-    rows: Sequence[dict[str, Any]],
-    observation: Observation,
-) -> list[Folds]:
-    """A beam that has been searched is never lost for want of a figure."""
-    if not rows:
-        return []
-    by_dm = {trial.dm: trial for trial in trials.values()}
-    targets = [Target(by_dm[row["dm"]], ephemeris_of(row, observation), row["duty"]) for row in rows]
-    cleaning = read_cleaning(store, beam_key(beam.name, "cleaning"))
-    wanted = {index: trial for index, trial in trials.items() if any(row["dm"] == trial.dm for row in rows)}
-    try:
-        folds = {
-            n: target.fold(series)
-            for series in _series(store, beam, wanted, cleaning, settings, known)
-            for n, target in enumerate(targets)
-            if target.trial.dm == series.trial.dm
-        }
-        return add_subbands(beam, cleaning, settings, targets, [folds[n] for n in range(len(targets))])
-    except Exception as error:
-        halt_if_fatal(error)
-        warnings.warn(f"{beam.name}: has no figures: {describe(error)}", InputWarning, stacklevel=2)
-        return []
+def _subtract(series: Series, pulsar: Ephemeris) -> None:
+    subtract_pulsar(series, partial(pulse_phase, pulsar, series.trial.mjd()))
 
 
-def _series(
-    store: Store,
-    beam: Beam,
-    trials: dict[int, Trial],
-    cleaning: Cleaning,
-    settings: Settings,
-    known: Sequence[Ephemeris],
-) -> Iterator[Series]:
-    """Yield the series that the store still holds, and make the others again."""
-    missing = []
-    for index, trial in trials.items():
-        try:
-            yield read_series(store, TrialKeys(beam.name, index).series)
-        except DamagedRecordError:
-            missing.append(trial)
-    for _, group in groupby(missing, lambda trial: trial.sample_time_s):
-        alike = list(group)
-        size = max(1, settings.memory_bytes // (16 * alike[0].n_samples) - 2)  # a quarter of the memory
-        for first in range(0, len(alike), size):
-            for series in prepare_batch(beam, alike[first : first + size], cleaning, settings):
-                for pulsar in known:
-                    subtract_pulsar(series, partial(pulse_phase, pulsar, series.trial.mjd()))
-                yield series
+@dataclass(frozen=True)
+class _Examiner:
+    store: Store
+    beam: Beam
+    trials: dict[int, Trial]
+    settings: Settings
+    known: Sequence[Ephemeris]
+
+    def examine(self, rows: Sequence[Row], dms: list[float]) -> Diagnostics:
+        observation = observe(self.beam, next(iter(self.trials.values())))
+        records = (self.store.read(TrialKeys(self.beam.name, i).candidates, ["counts"]) for i in self.trials)
+        survivors = sum_survivors((each.attrs, read_table(each, "counts", STAGE_COUNT)) for each in records)
+        folded = []
+        if rows:
+            cleaning = read_cleaning(self.store, beam_key(self.beam.name, "cleaning"))
+            try:
+                for row, folds in zip(rows, self._fold(rows, observation, cleaning), strict=True):
+                    found = [(dm, snr) for dm, snr in zip(dms, row["snr_by_dm"], strict=True) if snr > 0]
+                    folded.append(Folded(row["f0_hz"], row["dm"], folds, found))
+            except Exception as error:  # a beam that has been searched is never lost for want of a figure
+                halt_if_fatal(error)
+                warnings.warn(
+                    f"{self.beam.name}: has no figures: {describe(error)}", InputWarning, stacklevel=2
+                )
+        return Diagnostics(observation, [dms[0], dms[-1]], survivors, folded)
+
+    def _fold(self, rows: Sequence[Row], observation: Observation, cleaning: Cleaning) -> list[Folds]:
+        by_dm, by_time = {trial.dm: trial for trial in self.trials.values()}, {}
+        targets = [Target(by_dm[row["dm"]], ephemeris_of(row, observation), row["duty"]) for row in rows]
+        for series in self._series({row["dm"] for row in rows}, cleaning):
+            own = [n for n, row in enumerate(rows) if row["dm"] == series.trial.dm]
+            for n, target in enumerate(targets[: own[-1] + 1]):
+                if n in own:
+                    by_time[n] = target.fold(series)
+                # As in the search, a bright source must not print through the fainter ones.
+                if n < own[-1] and "subtracted" in rows[n]["flags"].split():
+                    _subtract(series, target.ephemeris)
+        return add_subbands(
+            self.beam, cleaning, self.settings, targets, [by_time[n] for n in sorted(by_time)]
+        )
+
+    def _series(self, dms: set[float], cleaning: Cleaning) -> Iterator[Series]:
+        """Yield the series that the store still holds, and make the others again."""
+        missing = []
+        for index in (index for index, trial in self.trials.items() if trial.dm in dms):
+            try:
+                yield read_series(self.store, TrialKeys(self.beam.name, index).series)
+            except DamagedRecordError:
+                missing.append(self.trials[index])
+        for _, group in groupby(missing, lambda trial: trial.sample_time_s):
+            alike = list(group)
+            size = max(1, self.settings.memory_bytes // (16 * alike[0].n_samples) - 2)  # a quarter of memory
+            for first in range(0, len(alike), size):
+                for series in prepare_batch(self.beam, alike[first : first + size], cleaning, self.settings):
+                    for pulsar in self.known:
+                        _subtract(series, pulsar)
+                    yield series

@@ -57,10 +57,10 @@ class Scatter {
     }
     this.drawFrame(right, bottom);
     // The best come last, and so lie on top. In a long list most points fall where there is one already.
-    const taken = new Set();
+    const [taken, blur] = [new Set(), rows.length > 5000 ? 2 : 0];
     for (const row of Uint32Array.from(rows).sort().reverse()) {
       const [x, y] = this.place(row);
-      const spot = ((x >> 1) << 16) + ((y >> 1) << 4) + Math.round(radiusOf(row));
+      const spot = ((x >> blur) << 16) + ((y >> blur) << 4) + Math.round(radiusOf(row));
       if (!taken.has(spot) || values.label[row]) this.dot(row);
       taken.add(spot);
     }
