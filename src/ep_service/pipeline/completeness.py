@@ -135,5 +135,6 @@ def measure_completeness(
     }
     columns |= {"found_snr": found_snr, "recovered": (found_snr > space.listed_snr).astype(int)}
     levels = np.linspace(columns["snr"].min(), columns["snr"].max(), 30)
-    promised = {"snr": levels, "share": np.array([plan.completeness(level) for level in levels])}
+    shares = [np.nan if settings.pass_probability else plan.completeness(level) for level in levels]
+    promised = {"snr": levels, "share": np.array(shares)}
     return Injections(columns, space.trials[index].dm, promised)
