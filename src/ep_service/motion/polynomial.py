@@ -54,9 +54,9 @@ class Polynomial:
         return np.array([_series(self.bounds[k:], abs(t)) for k in range(3)])
 
     def extents(self, frequency: float, length: float) -> list[float]:
+        bounds = self.derivative_bounds(length / 4)[: len(self.bounds)]  # as the average anchor has them
         return [
-            float(2 * frequency * bound * legendre_rms(k + 2, length / 2))
-            for k, bound in enumerate(self.bounds)
+            float(2 * frequency * each * legendre_rms(k + 2, length / 2)) for k, each in enumerate(bounds)
         ]
 
     def draw(self, rng: np.random.Generator, frequency: float) -> Floats:

@@ -88,7 +88,7 @@ def prepare(beam: Beam, batch: Sequence[TrialWork], known: Sequence[Ephemeris]) 
             if is_wanted:
                 masks = []
                 for pulsar in known:
-                    share = subtract_pulsar(series, partial(pulse_phase, pulsar, work.trial.mjd()))[1]
+                    share = subtract_pulsar(series, partial(pulse_phase, pulsar, work.trial.mjd())).share
                     masks.append(asdict(Mask(f"known pulsar {pulsar.name}", 0.0, share)))
                 write(store, work.keys.series, series_record(series, masks), meter, "prepare")
 
@@ -107,7 +107,9 @@ def prune(work: TrialWork, job: Job) -> None:
     if not work.store.has(key := work.keys.survivors(job)):
         with Meter() as meter:
             residual = not job[0].is_scout and work.store.read(work.keys.bright, []).attrs["subtracted"] > 0
-            read = state_reader(work.store, work.keys, residual=residual)
+            read = state_reader(
+                work.store, work.keys, residual=residual, memory_bytes=work.settings.memory_bytes
+            )
             backend = task_backend(work.settings.device)
             outcome = search_blocks(backend, work.plan.model, job, read)
             record = table_record(
@@ -155,7 +157,8 @@ def reduce(work: TrialWork) -> None:
             bright, series = store.read(keys.bright), store.read(keys.series, ["weights"])
             jobs = [store.read(keys.survivors(job)) for job in plan.jobs]
             outcome = Outcome.join([read_outcome(record) for record in jobs])
-            read = state_reader(store, keys, residual=bright.attrs["subtracted"] > 0)
+            residual = bright.attrs["subtracted"] > 0
+            read = state_reader(store, keys, residual=residual, memory_bytes=work.settings.memory_bytes)
             quota = max(POLISHED_PER_BEAM, work.settings.max_candidates)
             quota = min(quota, max(FEWEST_POLISHED_PER_TRIAL, 4 * quota // work.trials_in_beam))
             merger = Merger(task_backend(work.settings.device), plan, read, outcome.survivors)

@@ -124,12 +124,12 @@ def _fit_outcomes(outcomes: Floats, effort: float, guess: Floats) -> Floats:
 
 
 def _seek_effort(
-    request: Request, stopping: Stopping, least: float, effort: float, guess: Floats
+    request: Request, stopping: Stopping, effort: float, least: float, most: float
 ) -> tuple[float, Floats]:
     """Adjust the effort, a round of trials at a time, until the fitted completeness is the promised one."""
     sky, rng = MockSky(request.geometry(request.passes), seed=0), np.random.default_rng(1)
-    most, effort = max(least, effort + MOST_EFFORT_ADDED), max(least, effort)
-    quantile, fit = NormalDist().inv_cdf(request.completeness), guess
+    effort, quantile = max(least, effort), NormalDist().inv_cdf(request.completeness)
+    fit = guess = np.array([stopping.snr / KERNEL_EFFICIENCY - 0.8, 0.8, -0.42])
     outcomes: list[tuple[float, float, bool]] = []
     for finished in range(1, 2 * ROUNDS + 1):
         thresholds = stopping.thresholds(effort)
@@ -148,8 +148,8 @@ def _seek_effort(
         surplus = request.snr - POLISH_LOSS_SNR - quantile * sqrt(1 + fit[1] ** 2) - fit[0]
         change = np.clip(surplus / fit[2], max(-2, least - effort), min(2, most - effort))
         effort, fit[0] = effort + change, fit[0] + fit[2] * change
-        is_free = effort <= least + 1e-9 and surplus > 1.2
-        if abs(change) < SETTLED_EFFORT and finished >= (ROUNDS // 4 if is_free else ROUNDS):
+        is_pinned = least == most or (effort <= least + 1e-9 and surplus > 1.2)
+        if abs(change) < SETTLED_EFFORT and finished >= (ROUNDS // 4 if is_pinned else ROUNDS):
             break
     return effort, fit + np.array([POLISH_LOSS_SNR, 0, 0])
 
@@ -163,10 +163,12 @@ def calibrate(request: Request) -> Calibration:
 
     # The real tree offers a pulsar several cells at once, so it does far better than this model of one.
     effort = stopping.effort_for(request.pass_probability or min(0.7, 1.5 / request.passes))
-    fit = np.array([stopping.snr / KERNEL_EFFICIENCY - 0.8, 0.8, -0.42])
     least = stopping.effort_for_leaves(FREE_LEAVES_PER_SEGMENT * request.segments / request.passes)
-    if request.pass_probability is None:
-        effort, fit = _seek_effort(request, stopping, least, effort, fit)
+    # A fixed effort is still tried out, briefly, since false alarms depend on what it finds.
+    efforts = (
+        (effort, effort) if request.pass_probability else (least, max(least, effort + MOST_EFFORT_ADDED))
+    )
+    effort, fit = _seek_effort(request, stopping, effort, *efforts)
     thresholds = stopping.thresholds(effort)
     return Calibration(
         float(effort),

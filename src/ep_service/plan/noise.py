@@ -14,7 +14,9 @@ from ep_service.motion import Floats, Model
 from ep_service.plan.regions import Region
 
 SNR_GRID = np.arange(1.0, 37.0, 0.02)  # as far as a float64 holds the tail
-WIDTH_TRIALS = 2.0  # the polish also tries pulse widths
+# Both are measured on noise, over all the models; `false_alarms` corrects the scale that remains.
+WIDTH_TRIALS = 2.6  # the polish also tries pulse widths
+FAINT_LOSS_PER_SNR = 1.3  # faint peaks also fall to the last threshold, and miss their turn at the polish
 
 
 def noise_peaks(model: Model, region: Region) -> Floats:
@@ -22,7 +24,7 @@ def noise_peaks(model: Model, region: Region) -> Floats:
     length_s = region.segmentation.count * region.segmentation.length_s
     per_cycle = region.duty_class.roughness * SNR_GRID / sqrt(2 * pi)
     peaks = np.zeros_like(SNR_GRID)
-    edges_hz = np.linspace(*region.seeds_hz(model.doppler(0) / 2), 4)
+    edges_hz = np.linspace(*region.seeds_hz(model.doppler(length_s / 4)), 4)
     for frequency_hz in (edges_hz[1:] + edges_hz[:-1]) / 2:
         extents = [(edges_hz[1] - edges_hz[0]) * length_s / sqrt(12), *model.extents(frequency_hz, length_s)]
         peaks += per_cycle * np.prod([1 + extent * per_cycle for extent in extents], axis=0)
@@ -32,7 +34,10 @@ def noise_peaks(model: Model, region: Region) -> Floats:
 
 def found_peaks(peaks: Floats, half_snr: float, spread: float) -> Floats:
     """Return how many of those peaks a pruned search finds."""
-    at_level = -np.diff(peaks, append=0.0) * ndtr((SNR_GRID - half_snr) / spread)
+    kept = ndtr((SNR_GRID - half_snr) / spread) * np.exp(
+        FAINT_LOSS_PER_SNR * np.minimum(0, SNR_GRID - half_snr)
+    )
+    at_level = -np.diff(peaks, append=0.0) * kept
     return np.cumsum(at_level[::-1])[::-1]
 
 

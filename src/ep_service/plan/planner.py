@@ -109,8 +109,7 @@ class SearchSpace:
         peaks = np.zeros_like(self._all_peaks)
         for region, exhaustive in self._peaks.items():
             if calibration := fitted.get(region):
-                # The polish adds a little to the S/N of the track that the kernel followed.
-                peaks += found_peaks(exhaustive, calibration.half_snr + 0.1, calibration.spread)
+                peaks += found_peaks(exhaustive, calibration.half_snr, calibration.spread)
             else:
                 peaks += exhaustive
         return BeamPlan(self, [plans[layout] for layout in self.layouts], fitted, peaks)

@@ -73,9 +73,9 @@ def remove_bright(
         found = found[found["snr"] >= max(plan.bright_snr, TOGETHER_SHARE * found["snr"][0])]
         if not len(found):
             break
-        found["subtracted"] = 1
-        sources = np.concatenate([sources, found])
-        shares += [subtract_pulsar(series, partial(_phase, plan.model, each))[1] for each in found["params"]]
+        removed = [subtract_pulsar(series, partial(_phase, plan.model, each)) for each in found["params"]]
+        found["subtracted"], found["flickers"] = 1, [each.flickers for each in removed]
+        sources, shares = np.concatenate([sources, found]), shares + [each.share for each in removed]
 
         read = SeriesFolds(series, plan)
         blocks = [block for job in plan.scout_jobs for block in job if _holds_any(block, survivors)]

@@ -20,6 +20,7 @@ CANDIDATE = np.dtype(
         ("passes", "f8"),  # that found it
         ("harmonics", "f8"),  # candidates at a multiple or fraction of its frequency, folded into this one
         ("subtracted", "f8"),  # 1 if it was removed from the series before the deep search
+        ("flickers", "f8"),  # 1 if its pulses then varied by more than the noise
         ("trial", "f8"),  # the index of its DM
     ]
 )

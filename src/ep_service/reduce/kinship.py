@@ -88,7 +88,7 @@ class Kinship:
         # A very bright pulsar's flicker leaves faint sidebands just beside each harmonic.
         offset_hz = np.abs(theirs_hz - np.rint(theirs_hz / spin_hz) * spin_hz)
         beside = (offset_hz * self._length_s < SIDEBAND_CYCLES) & (theirs_hz * source["duty"] < spin_hz)
-        is_sideband = beside & (others["snr"] < SIDEBAND_SHARE * source["snr"])
+        is_sideband = beside & (others["snr"] < SIDEBAND_SHARE * source["snr"] * source["flickers"])
         return (overlap > SAME_SOURCE_OVERLAP) | faded | is_sideband
 
     def _visible(self, candidates: NDArray[np.void] | np.void) -> NDArray[np.bool_]:

@@ -9,7 +9,7 @@ from ep_service.motion import Floats, Model
 from ep_service.plan.duty import gaussian_harmonics
 from ep_service.plan.noise import SNR_GRID
 
-REFERENCE_RANK = 12
+REFERENCE_RANK, FEWEST_RANKS = 12, 3
 PRIOR_CANDIDATES = 2.0  # the weight of the theory's own scale
 CLEAR_FALSE_ALARMS = 1e-3  # candidates beyond this are not a sample of the noise
 UNEVEN_WEIGHTS, MOST_TURNS, WEIGHT_POINTS = 0.02, 1000, 2**16
@@ -24,7 +24,7 @@ def false_alarms(snr: Floats, noise_peaks: Floats) -> Floats:
     expected = np.exp(np.interp(snr, SNR_GRID, np.log(np.maximum(noise_peaks, 1e-300))))
     sample = expected[expected > CLEAR_FALSE_ALARMS]
     # The last few of a short list are there only by luck of the final threshold.
-    if rank := min(REFERENCE_RANK, len(sample) // 2):
+    if (rank := min(REFERENCE_RANK, len(sample) // 2)) >= FEWEST_RANKS:
         expected *= (rank + PRIOR_CANDIDATES) / (sample[rank - 1] + PRIOR_CANDIDATES)
     return expected
 

@@ -7,6 +7,7 @@ its own height, arrival time, width and shape, as far as those vary by more than
 
 from collections.abc import Callable, Iterator
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,8 +23,13 @@ KNOTS = 2**15
 SAMPLES_AT_ONCE = 2**18
 
 
-def _model(sums: Floats, weights: Floats) -> tuple[Floats, float, float]:
-    """Fit folds [stretch, bin]. Return the pulses, their S/N, and how many numbers were fitted."""
+class Removed(NamedTuple):
+    share: float  # of the data's degrees of freedom, which went with the pulsar
+    flickers: bool
+
+
+def _model(sums: Floats, weights: Floats) -> tuple[Floats, float, bool]:
+    """Fit folds [stretch, bin]. Return the pulses, how many numbers were fitted, and whether they flicker."""
     total = weights.sum()
     spectrum = np.fft.rfft(sums.sum(axis=0) / np.maximum(weights.sum(axis=0), 0.1 * total / BINS))
     power = np.abs(spectrum[1:]) ** 2 * total / BINS**2  # averages 1 for noise
@@ -47,14 +53,11 @@ def _model(sums: Floats, weights: Floats) -> tuple[Floats, float, float]:
         excess = np.where(scatter > 1 + 5 / np.sqrt(groups), 1 - 1 / np.maximum(scatter, 1), 0)
         change = excess * projection / variance @ patterns.T
         pulses, left, fitted = pulses + change[group], left - weights * change, fitted + excess.sum() * groups
-    return pulses, snr, fitted
+    return pulses, fitted, fitted > 2 * kept + groups / 2
 
 
-def subtract_pulsar(series: Series, phase_at: Callable[[Floats], Floats]) -> tuple[float, float]:
-    """Subtract in place, given the phase against seconds from mid-observation.
-
-    Return the S/N that was removed, and the share of the data's degrees of freedom that went with it.
-    """
+def subtract_pulsar(series: Series, phase_at: Callable[[Floats], Floats]) -> Removed:
+    """Subtract in place, given the phase against seconds from mid-observation."""
     size = len(series.samples)
     knots = np.linspace(0, size, KNOTS + 1)
     phase = phase_at((knots - size / 2) * series.trial.sample_time_s)
@@ -78,8 +81,8 @@ def subtract_pulsar(series: Series, phase_at: Callable[[Floats], Floats]) -> tup
         low, high = cell.min(), cell.max() + 1
         sums[low:high] += np.bincount(cell - low, samples)
         weights[low:high] += np.bincount(cell - low, weight)
-    pulses, snr, fitted = _model(sums.reshape(shape), weights.reshape(shape))
+    pulses, fitted, flickers = _model(sums.reshape(shape), weights.reshape(shape))
     flat = pulses.astype(np.float32).ravel()
     for samples, weight, cell in pieces():
         samples -= weight * flat[cell]
-    return snr, fitted / size
+    return Removed(fitted / size, flickers)

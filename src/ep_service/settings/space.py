@@ -63,7 +63,7 @@ class SpaceSettings:
     pass_probability: float | None = option(
         None,
         "--pass-probability",
-        "chance that one pass keeps a pulsar; skips the calibration, and with it the promise",
+        "chance that one pass keeps a pulsar, in place of the promise of completeness",
         metavar="SHARE",
         advanced=True,
     )
