@@ -37,4 +37,5 @@ def read_settings(args: argparse.Namespace) -> Settings:
     from ep_service.formats.config import read_settings_file
 
     flags = {field.name: getattr(args, field.name) for field in fields(Settings) if field.name in args}
-    return Settings.from_mapping(read_settings_file(args.config) if args.config else {}, flags)
+    choices = {name: flags[name] for name in ("method", "model") if name in flags}
+    return Settings.from_mapping(read_settings_file(args.config, **choices) if args.config else {}, flags)

@@ -18,11 +18,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: is not TOML ({error}); write lines such as f_min = 10.") from None
 
 
-def settings_in(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
-    """Return a file's table under the names of the fields, with its paths taken from the file's folder."""
+def settings_in(table: Mapping[str, Any], path: Path, **choices: Any) -> dict[str, Any]:
+    """Return a file's table under the names of the fields, with its paths taken from the file's folder.
+
+    `choices` are settings given elsewhere, on which the file's own may depend.
+    """
     try:
         values = Settings.field_names(table)
-        checked = Settings(**values)
+        checked = Settings(**values | choices)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for field in fields(Settings):
@@ -33,5 +36,5 @@ def settings_in(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
     return values
 
 
-def read_settings_file(path: Path) -> dict[str, Any]:
-    return settings_in(read_toml(path), path)
+def read_settings_file(path: Path, **choices: Any) -> dict[str, Any]:
+    return settings_in(read_toml(path), path, **choices)
