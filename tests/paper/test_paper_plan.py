@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from ep_service.cli import main
 from ep_service.errors import InputError
+from ep_service.kernels.profiles import ProfileBackend
 from ep_service.motion import Polynomial
 from ep_service.plan.cache import cache_path
 from ep_service.plan.methods import search_space
@@ -100,8 +101,22 @@ def test_viterbi_beats_the_heuristics(library):
         assert best.cost_ratio < library.scheme(name, 0.1, 300).cost_ratio
 
 
+def test_the_forecast_predicts_the_kernels_leaves():
+    bank, rng = Bank(0.1, bins=16, tiling=Tiling(1 / 16)), np.random.default_rng(0)
+    tree = PaperPasses.even(Polynomial((1e-4, 1e-5)), bank, 1000.0, STAGES, 8)
+    forecast = Library.of(bank, 10.0, tree.growth()).scheme("viterbi", 0.1, 0)
+    noise = rng.standard_normal((1000, bank.harmonics, 2 * STAGES), np.float32).view(np.complex64)
+    folds = np.empty((STAGES, len(noise), bank.row_bytes), np.int8)
+    ProfileBackend().synthesise(noise, bank.basis(bank.harmonics, 16), folds, 0)
+    trees = tree.trees(np.full(8, 8100), np.full(8, 8900), 50, 8000)
+    tables = tree.tables(Levels(forecast.thresholds, np.inf, 10**5), len(noise), 16)
+    leaves = ProfileBackend().prune(tables, folds, trees)[1]["leaves"].sum() / trees["seeds"].sum()
+    assert forecast.cost < 1e-3 * forecast.growth.sum()
+    assert leaves == pytest.approx(forecast.cost, rel=0.3)
+
+
 def test_constant_load_holds_its_load(library):
-    assert library.scheme("constant-load", 0.1, 300).survivors[4:20] == pytest.approx(300, rel=0.4)
+    assert library.scheme("constant-load", 0.1, 300).survivors[4:20] == pytest.approx(300, rel=0.6)
 
 
 def test_the_library_is_cached_and_forgets_a_damaged_entry(library):

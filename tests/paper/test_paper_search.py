@@ -1,18 +1,21 @@
 """Each of the paper's options finds a known pulsar."""
 
+import csv
+import json
 from functools import cache
 
 import numpy as np
 import pytest
 import sky
 
+from ep_service.cli import main
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.motion import largest_axis_lt_s
 from ep_service.plan.methods import calibrate, search_space
 from ep_service.reduce.bright import SeriesFolds
 from ep_service.search.job import search_blocks
 from ep_service.settings import Settings
-from ep_service.simulate import Pulsar
+from ep_service.simulate import Observation, Pulsar, simulate
 
 JERK = Pulsar(f=62.3, snr=14, accel=7000, jerk=-90)
 ACCEL = Pulsar(f=62.3, snr=14, accel=-3000)
@@ -23,7 +26,7 @@ calibrated = cache(calibrate)
 
 
 def plan(**settings):
-    usual = {"method": "paper", "f_min_hz": 62, "f_max_hz": 62.6, "segments": 32, "passes": 8}
+    usual = {"method": "paper", "f_min_hz": 62, "f_max_hz": 62.6, "bins_min": 32, "segments": 32, "passes": 8}
     space = search_space(Settings(**usual | settings), [sky.trial()])
     return space.plan({request: calibrated(request) for request, _ in space.requests.values()})
 
@@ -79,7 +82,23 @@ def test_z_beta_counts_the_pulses_that_fall_in_gaps(method):
     expected = series.samples @ template / np.sqrt(variance @ template**2)
 
     settings = {"model": "accel", "f_min_hz": 0.97 * hz, "f_max_hz": 1.03 * hz, "statistic": "beta"}
-    found = survivors(plan(method=method, **settings, **(QUICK if method == "paper" else {"eta": 0.25})), series)
+    found = survivors(
+        plan(method=method, **settings, **(QUICK if method == "paper" else {"eta": 0.25})), series
+    )
     whole = found[found["end_s"] - found["start_s"] > 0.99 * sky.LENGTH_S]
     assert whole["snr"].max() == pytest.approx(expected, rel=0.08)
     assert series.samples @ template / np.linalg.norm(template) > 1.25 * expected  # with even weights
+
+
+def test_the_command_takes_fine_options_from_toml(tmp_path):
+    simulate(tmp_path / "pulsar.tim", ACCEL, Observation(log2_samples=18, tsamp=sky.SAMPLE_TIME_S))
+    (tmp_path / "fine.toml").write_text('folding = "time"\nbins_min = 32\nsegments = 32\n')
+    command = (
+        f"search {tmp_path}/pulsar.tim --out {tmp_path}/out --config {tmp_path}/fine.toml --method paper "
+        "--model accel --f-min 62 --f-max 62.6 --workers 1"
+    )
+    assert main(command.split()) == 0
+    best = next(csv.DictReader((tmp_path / "out/candidates.csv").read_text().splitlines()))
+    assert float(best["f0_hz"]) == pytest.approx(ACCEL.f, abs=1e-3)
+    assert float(best["accel_m_s2"]) == pytest.approx(ACCEL.accel, rel=0.1)
+    assert json.loads((tmp_path / "out/run.json").read_text())["settings"]["folding"] == "time"

@@ -33,7 +33,9 @@ class PaperSettings:
         choices=("default", "paper", "ffa"),
     )
     eta: float = _number(1.0, "--eta", "phase tolerance of the grid, in bins of the fewest")
-    bins_min: int = _number(32, "--bins-min", "phase bins at the highest frequency")
+    bins_min: int | None = _number(
+        None, "--bins-min", "bins at the top of the band (default: 64; 32 for the P-FFA)"
+    )
     bins_max: int = _number(1024, "--bins-max", "most phase bins")
     bins_growth: float = _number(1.5, "--bins-growth", "ratio of period, and of bins, between regions")
     folding: str = _choice("--folding", "exact phases, or whole bins", "fourier", "time")
@@ -57,6 +59,11 @@ class PaperSettings:
     @property
     def is_exhaustive(self: "Settings") -> bool:  # type: ignore[misc]
         return self.method == "ffa" or self.model == "freq"
+
+    @property
+    def fewest_bins(self: "Settings") -> int:  # type: ignore[misc]
+        """By default, those of the paper's own experiments with each algorithm."""
+        return (32 if self.is_exhaustive else 64) if self.bins_min is None else self.bins_min
 
     def _cpu_only_flag(self: "Settings") -> str | None:  # type: ignore[misc]
         """Return the first choice that the CUDA kernels lack."""
@@ -84,8 +91,8 @@ class PaperSettings:
                 raise InputError(f"{field.metadata['option'].flag} needs {needs}; add that, or leave it out.")
         ranges = [
             ("--eta", self.eta, 0.1, 16),
-            ("--bins-min", self.bins_min, BIN_MULTIPLE, 1024),
-            ("--bins-max", self.bins_max, self.bins_min, 4096),
+            ("--bins-min", self.fewest_bins, BIN_MULTIPLE, 1024),
+            ("--bins-max", self.bins_max, self.fewest_bins, 4096),
             ("--bins-growth", self.bins_growth, 1.1, 4),
             ("--constant-load", self.constant_load, 1, 1e12),
             ("--ascend-every", self.ascend_every, 0, inf),
@@ -94,8 +101,8 @@ class PaperSettings:
             if not low <= value <= high:
                 upper = f"to {high:g}" if high < inf else "up"
                 raise InputError(f"{flag} is {value:g}; give a value from {low:g} {upper}.")
-        if self.bins_min % BIN_MULTIPLE:
-            raise InputError(f"--bins-min is {self.bins_min}; give a multiple of {BIN_MULTIPLE}.")
+        if self.fewest_bins % BIN_MULTIPLE:
+            raise InputError(f"--bins-min is {self.fewest_bins}; give a multiple of {BIN_MULTIPLE}.")
         if self.method == "ffa" and self.model not in ("freq", "accel"):
             raise InputError(f"--method ffa cannot afford --model {self.model}; give --model freq or accel.")
         if self._has_taylor_orbits() and (self.basis, self.epoch) != ("taylor", "moving"):

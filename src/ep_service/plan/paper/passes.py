@@ -17,7 +17,7 @@ from ep_service.plan.rules import Levels, Passes
 from ep_service.plan.thresholds import unpruned_growth
 
 MOST_HALVINGS = 30  # of one axis, that the kernel can count
-SIGNIFICANT_EXTENTS = 2.0  # as in native/paper.h
+SIGNIFICANT_EXTENTS, DEEPEST_NODE = 2.0, 2**22  # as in native/paper.h
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,11 @@ class PaperPasses(Passes):
         anchor_times, carrier = self.anchor_times[index], self.carriers(trees, survivors)
         epoch = anchor_times + self.duty_class.tiling.frames(self._windows).centre[index, stage]
         c, w = survivors["c"].astype(float), survivors["w"].astype(float)
+        w[w < model.cell_w / DEEPEST_NODE] = 0  # the kernel's mark for a cell with no orbit yet
         phase = carrier[:, None] * times + self._orbit_phase(c, w, index, stage, times - epoch[:, None])
         summed = np.argsort(self.order, axis=1)[index] <= stage[:, None]
 
-        w = np.clip(np.where(w > 1e-6 * model.max_w, w, model.max_w / 4), 0, model.cell_w)
+        w = np.where(w > 0, w, model.max_w / 4)
         params = model.from_cells(carrier + c[:, 1], c * [0, 0, 1, 1, 0], w, -epoch)
         for _ in range(3):
             params = model.adjust(params, times, phase - model.track(params, times).phase, summed + 1e-9)
@@ -72,7 +73,7 @@ class PaperPasses(Passes):
         even, odd, _, _ = curves(np.maximum(w, 1e-12)[:, None], t)
         circle = c[:, :1] + c[:, 1:2] * t + c[:, 2:3] * even + c[:, 3:4] * odd
         series = taylor(np.vstack([c.T, -w * c[:, 3]])[..., None], t)
-        return np.where((is_circle & (w > 1e-6 * w.max(initial=0)))[:, None], circle, series)
+        return np.where((is_circle & (w > 0))[:, None], circle, series)
 
     @cached_property
     def _windows(self) -> Windows:

@@ -21,13 +21,13 @@ def target_duty(settings: Settings) -> float:
 
 def choose_bank(settings: Settings, bins: int) -> Bank:
     # The reducer must follow the narrower pulses that more bins can find.
-    resolved = max(min(DEFAULT_NARROW_CLASSES_HZ), REFERENCE_DUTY * settings.bins_min / bins)
+    resolved = max(min(DEFAULT_NARROW_CLASSES_HZ), REFERENCE_DUTY * settings.fewest_bins / bins)
     has_boxcars = settings.template == "boxcars"
     return Bank(
         min(target_duty(settings), resolved) if has_boxcars else target_duty(settings),
         bins=bins,
         tiling=Tiling(
-            settings.eta / settings.bins_min,
+            settings.eta / settings.fewest_bins,
             settings.tiling,
             is_chebyshev=settings.basis == "chebyshev",
             is_moving=settings.epoch == "moving",
@@ -49,7 +49,7 @@ def lay_out_regions(
     """Return the regions of one DM trial, without the frequencies that its smearing has erased."""
     blur_s = max(smearing_s, 0.7 * trial.sample_time_s)
     low, high = band_hz[0], min(band_hz[1], ERASED_FROM / blur_s, 0.5 / trial.sample_time_s)
-    bin_s = max(1 / (band_hz[1] * settings.bins_min), trial.sample_time_s)
+    bin_s = max(1 / (band_hz[1] * settings.fewest_bins), trial.sample_time_s)
     regions: list[Region] = []
     for k in count():
         top = band_hz[1] / settings.bins_growth**k

@@ -102,9 +102,10 @@ class Pyramid:
         phase = cycles_per_sample[:, None] * (np.arange(samples) - samples / 2)
         if self.bank.is_binned:
             phase = np.rint(phase * self.bank.bins) / self.bank.bins
-        pieces, m = self.pieces.reshape(-1, samples), np.arange(1, self.harmonics + 1)
+        pieces = self.pieces.reshape(-1, samples)
         folds = np.empty((len(phase), self.harmonics, len(pieces)), np.complex64)
         for row, turns in enumerate(phase % 1):
-            waves = np.exp(-2j * pi * np.outer(turns, m)).astype(np.complex64)
+            first = np.exp(-2j * pi * turns).astype(np.complex64)[:, None]
+            waves = np.cumprod(np.broadcast_to(first, (samples, self.harmonics)), axis=1).copy()
             folds[row] = (pieces @ waves.view(np.float32)).view(np.complex64).T
         return folds
