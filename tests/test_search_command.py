@@ -136,7 +136,8 @@ def test_the_manual_lists_every_setting():
 def test_a_script_without_a_main_guard_gets_a_dataset(series, tmp_path):
     (script := tmp_path / "script.py").write_text(
         "import sys, ep_service\n"
-        "found = ep_service.find_pulsars(sys.argv[1], model='circular', f_min_hz=62, f_max_hz=63, workers=1, duty_min=0.1)\n"
+        "band = dict(f_min_hz=62, f_max_hz=63, duty_min=0.1)\n"
+        "found = ep_service.find_pulsars(sys.argv[1], model='circular', workers=1, **band)\n"
         "print(type(found).__name__, float(found.f_spin_hz.sel(rank=1)), 'prefect' in sys.modules)\n"
     )
     done = subprocess.run([sys.executable, script, series], capture_output=True, text=True, check=True)

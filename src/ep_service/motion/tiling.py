@@ -4,14 +4,15 @@ Time is in segments from the anchor's midpoint. A direction has no mean on the w
 lower curves, so a parent's sum stays valid for both its halves.
 """
 
-from math import factorial, pi
+from math import pi
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.motion.model import Floats
 
-MONIC_LEGENDRE = ((1, 0), (1, 0, -1 / 3), (1, 0, -3 / 5, 0), (1, 0, -6 / 7, 0, 3 / 35))
+# On [-1, 1], the coefficients of t^n / n!, t^(n - 2) / (n - 2)! and so on, for orders n from 1 to 4.
+LEGENDRE_TERMS = ((1,), (1, -1 / 6), (1, -1 / 10), (1, -1 / 14, 1 / 280))
 
 
 def middle_out(anchors: NDArray[np.int64], segments: int) -> NDArray[np.int64]:
@@ -24,11 +25,15 @@ def legendre_directions(centre: Floats, half: Floats) -> Floats:
 
     They are given as derivatives at the anchor, and scaled so that the highest of these is 1.
     """
-    directions, x = np.zeros((*centre.shape, 4, 5)), -centre / half
-    for order, powers in enumerate(MONIC_LEGENDRE, start=1):
-        for k in range(order + 1):
-            derivative = np.polyval(np.polyder(powers, k), x)
-            directions[..., order - 1, k] = derivative * half ** (order - k) / factorial(order)
+    directions = np.zeros((*centre.shape, 4, 5))
+    powers = [np.ones(centre.shape)]  # of the anchor's time from the centre, over their factorials
+    for k in range(1, 5):
+        powers.append(powers[-1] * -centre / k)
+    for order, terms in enumerate(LEGENDRE_TERMS, start=1):
+        for lower, coefficient in enumerate(terms):
+            scale = coefficient * half ** (2 * lower)
+            for k in range(order - 2 * lower + 1):
+                directions[..., order - 1, k] += scale * powers[order - 2 * lower - k]
     return directions
 
 
