@@ -17,7 +17,7 @@ ARG CUDA_EXTRA=cuda13
 RUN /opt/venv/bin/pip install --no-cache-dir ".[s3,${CUDA_EXTRA}]"
 
 FROM python:${PYTHON_VERSION}-slim-bookworm AS base
-RUN useradd --uid 1000 --create-home pulsar
+RUN useradd --uid 1000 --create-home pulsar && install -d -o 1000 /prefect
 COPY deploy/dask.yaml /etc/dask/ep-service.yaml
 COPY flows /opt/flows
 # Whatever is written outside the volumes goes to /tmp, so any user id and a read-only root will do.
@@ -27,6 +27,7 @@ ENV PATH=/opt/venv/bin:$PATH \
     DO_NOT_TRACK=1 \
     PREFECT_SERVER_ANALYTICS_ENABLED=false \
     PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT=false \
+    PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE=prefect.server.concurrency.lease_storage.filesystem \
     PREFECT_UI_STATIC_DIRECTORY=/tmp/prefect-ui
 WORKDIR /tmp
 USER 1000

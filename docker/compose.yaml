@@ -35,6 +35,9 @@ services:
       PREFECT_SERVER_DATABASE_CONNECTION_URL: postgresql+asyncpg://prefect:${EP_DATABASE_PASSWORD}@postgres/prefect
       PREFECT_SERVER_API_AUTH_STRING: ${EP_PREFECT_LOGIN:?user:password for Prefect}
       PREFECT_SERVER_UI_API_URL: /api
+      PREFECT_HOME: /prefect
+    user: "1000"
+    volumes: ["prefect:/prefect"]
     ports: ["127.0.0.1:4200:4200"]
     depends_on:
       postgres: {condition: service_healthy}
@@ -88,3 +91,4 @@ services:
 
 volumes:
   database:
+  prefect:

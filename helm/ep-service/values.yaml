@@ -62,7 +62,7 @@ prefect:
   url: ""
   # A secret whose key `auth-string` is user:password. If empty, the chart makes one for its own server.
   existingSecret: ""
-  # A secret whose key `url` is postgresql+asyncpg://... If empty, the server keeps SQLite on a volume.
+  # A secret whose key `url` is postgresql+asyncpg://... If empty, the server keeps SQLite on its volume.
   databaseSecret: ""
   storage: {existingClaim: "", storageClass: "", size: 20Gi}
   resources:

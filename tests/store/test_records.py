@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -56,6 +58,15 @@ def test_a_record_is_written_read_and_deleted(place, request, tmp_path, record):
     assert not store.has(KEY)
     assert store.keys("beams/c") == []
     assert store.root_attrs()["owner"] == "test"
+
+
+def test_a_row_reader_keeps_no_more_than_it_may(store, record):
+    read = store.row_reader(KEY, "spectrum", keep_bytes=2 * records.CHUNK_BYTES)
+    read(np.array([0, 13, 19]))
+    shutil.rmtree(store.directory / KEY / "spectrum/c")
+    np.testing.assert_array_equal(read(np.array([12, 18])), record["spectrum"][[12, 18]])
+    with pytest.raises(DamagedRecordError):
+        read(np.array([0]))
 
 
 def test_the_store_opens_with_xarray(store, record):

@@ -40,12 +40,8 @@ spec:
       volumes:
         - {name: tmp, emptyDir: {}}
         - name: home
-          {{- if .Values.prefect.databaseSecret }}
-          emptyDir: {}
-          {{- else }}
           persistentVolumeClaim:
             claimName: {{ .Values.prefect.storage.existingClaim | default (printf "%s-prefect" (include "ep.name" .)) }}
-          {{- end }}
 ---
 apiVersion: v1
 kind: Service

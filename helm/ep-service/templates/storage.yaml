@@ -1,5 +1,5 @@
 {{- $claims := pick .Values.storage "inbox" "results" }}
-{{- if not (or .Values.prefect.url .Values.prefect.databaseSecret) }}
+{{- if not .Values.prefect.url }}
 {{- $_ := set $claims "prefect" .Values.prefect.storage }}
 {{- end }}
 {{- range $name, $claim := $claims }}

@@ -1,7 +1,7 @@
 """The search's own types, to and from the store."""
 
 from dataclasses import asdict
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ep_service.search.survivors import STAGE_COUNT, SURVIVOR, Outcome
 from ep_service.series import Series, Trial
 from ep_service.store import Record, Store
 from ep_service.store.tables import read_table
+
+# Of a worker's memory, for chunks that neighbouring blocks share. The planner leaves more than this unused.
+KEPT_SHARE = 0.05
 
 
 def series_record(series: Series, masks: list[dict]) -> Record:
@@ -43,14 +46,15 @@ def fold_record(state: FoldState) -> Record:
     )
 
 
-def state_reader(store: Store, keys: TrialKeys, *, residual: bool) -> StateReader:
+def state_reader(store: Store, keys: TrialKeys, *, residual: bool, memory_bytes: int = 0) -> StateReader:
     """Return a reader of a trial's fold states, for the use of one task."""
     index = cache(partial(store.read, names=["bin", "weight"]))
+    rows = lru_cache(1)(partial(store.row_reader, keep_bytes=KEPT_SHARE * memory_bytes))
     series = cache(partial(read_series, store, keys.series))
 
     def read(segmentation: Segmentation, ranges: list[BinRange]) -> FoldState:
         key, bins = keys.folds(segmentation, residual=residual), bins_in(ranges)
-        values = store.read_rows(key, "spectrum", np.searchsorted(index(key)["bin"], bins))
+        values = rows(key, "spectrum")(np.searchsorted(index(key)["bin"], bins))
         return FoldState(
             segmentation=segmentation,
             bins=bins,

@@ -103,6 +103,10 @@ def start_prefect(port: int, *, embedded: bool) -> Iterator[Service]:
     environment = NO_TELEMETRY | {"PREFECT__SERVER_FINAL": "1", "PREFECT_API_URL": api_url(port)}
     # Prefect's default lets any page that the user's browser opens call the server.
     environment["PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS"] = f"http://{HOST}:{port},http://localhost:{port}"
+    # Kept in memory, a lease is lost in a crash, and the run that held it blocks its schedule for ever.
+    environment["PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE"] = (
+        "prefect.server.concurrency.lease_storage.filesystem"
+    )
     if embedded:
         environment |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_UI_ENABLED": "0"}
     module = ["uvicorn", "--factory", "prefect.server.api.server:create_app", "--lifespan", "on"]

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -114,14 +115,27 @@ class Store:
 
     def read_rows(self, key: str, name: str, rows: NDArray[np.intp]) -> NDArray:
         """Return some rows of one array, in ascending order, reading only the chunks that hold them."""
+        return self.row_reader(key, name)(rows)
+
+    def row_reader(self, key: str, name: str, keep_bytes: float = 0) -> Callable[[NDArray[np.intp]], NDArray]:
+        """Return `read_rows` for one array. It keeps its latest chunks, for calls that lie close together."""
         with self._reading(key) as (_, open_array):
             array = open_array(name)
-            values, size = np.empty((len(rows), *array.shape[1:]), array.dtype), array.chunks[0]
+        size = array.chunks[0]
+
+        @lru_cache(int(keep_bytes // CHUNK_BYTES))
+        def read_chunk(chunk: int) -> NDArray:
+            with self._blaming(key):
+                return array[chunk * size : (chunk + 1) * size]
+
+        def read(rows: NDArray[np.intp]) -> NDArray:
+            values = np.empty((len(rows), *array.shape[1:]), array.dtype)
             chunks, starts = np.unique(rows // size, return_index=True)
             for chunk, start, stop in zip(chunks.tolist(), starts, [*starts[1:], len(rows)], strict=False):
-                whole = array[chunk * size : (chunk + 1) * size]
-                whole.take(rows[start:stop] - chunk * size, axis=0, out=values[start:stop], mode="clip")
-        return values
+                read_chunk(chunk).take(rows[start:stop] - chunk * size, 0, values[start:stop], "clip")
+            return values
+
+        return read
 
     def delete(self, key: str) -> None:
         """Remove a record, and any beneath it."""
@@ -198,8 +212,13 @@ class Store:
                 raise DamagedRecordError(key)
             return array
 
+        with self._blaming(key):
+            yield attrs, open_array
+
+    @contextmanager
+    def _blaming(self, key: str) -> Iterator[None]:
         with reporting_faults(self.location):
             try:
-                yield attrs, open_array
+                yield
             except (FileNotFoundError, ValueError, KeyError, TypeError, IndexError, ArithmeticError) as error:
                 raise DamagedRecordError(key) from error
