@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from ep_service.errors import InputError
 from ep_service.motion import Floats
@@ -39,6 +40,23 @@ class Library:
     def forecast(self, thresholds: Floats) -> Forecast:
         """Judge thresholds on histories that no scheme was fitted to."""
         return self._ensemble(seed=1).forecast(thresholds, np.array(self.growth))
+
+    def found_noise(
+        self, thresholds: Floats, passes: int, final: float, harvest: float
+    ) -> tuple[float, float]:
+        """Fit a normal curve to the share of noise peaks found, against S/N. Return its mean and width."""
+        ensemble, levels = self._ensemble(seed=1), np.linspace(final, harvest + 1, 8)
+        alive = np.logical_and.accumulate(ensemble.noise >= thresholds[:, None], axis=0)
+        brightest = (alive * ensemble.noise).max(axis=0)
+        reported = np.where(brightest > harvest, brightest, alive[-1] * ensemble.noise[-1])
+        found, present = (
+            np.exp(-4.0 * (scores - levels[:, None]) ** 2) @ ensemble.noise_weights[-1] + 1e-300
+            for scores in (reported, ensemble.noise[-1])
+        )
+        share = 1 - (1 - np.minimum(1, found / present)) ** passes
+        probit = ndtri(np.clip(share, 1e-6, 0.99))
+        spread = 1 / np.clip(np.polyfit(levels, probit, 1)[0], 0.5, 2)
+        return float(levels.mean() - spread * probit.mean()), float(spread)
 
     def frontier(self) -> list[Forecast]:
         """Return Viterbi's schemes, from the lowest P_d."""

@@ -30,7 +30,6 @@ from ep_service.plan.planner import (
     FFA_FINAL_BELOW_CEILING,
     FINAL_SHARE,
     HARVEST_ABOVE_CEILING,
-    BeamPlan,
     Layout,
     SearchSpace,
     TrialPlan,
@@ -41,8 +40,6 @@ from ep_service.series import Trial
 from ep_service.settings import Settings
 from ep_service.settings.paper import PASS_PROBABILITY
 
-# These methods promise no completeness. A `Calibration` must hold one, so this is a rough guess.
-HALF_FOUND_BELOW_SNR, FOUND_SPREAD = 0.5, 0.8
 FFA_BASE_BYTES = 32e6  # of a block's base level, unless the Doppler range needs more
 FFA_CELL_S_PER_BIN = 1.5e-8  # on the reference core of blocks.py
 FFA_BLOCK_S = 10.0
@@ -70,7 +67,10 @@ class SchemeRequest(Request):
         return library.scheme(scheme, self.pass_probability or PASS_PROBABILITY, self.load)
 
     def calibrate(self) -> Calibration:
-        forecast = self.forecast(self.library(), self.scheme)
+        library = self.library()
+        forecast = self.forecast(library, self.scheme)
+        # This method promises no completeness, but the count of false alarms needs it for peaks of noise.
+        half_snr, spread = library.found_noise(forecast.thresholds, self.passes, self.final, self.harvest)
         thresholds = np.append(forecast.thresholds[:-1], max(self.final, forecast.thresholds[-1]))
         # The planner counts by lane, where the forecast counts by cell.
         survival = -np.log1p(-np.minimum(forecast.noise_survival, 1 - 1e-9)) / self.bank.lanes
@@ -83,8 +83,8 @@ class SchemeRequest(Request):
             growth_index=np.log2(forecast.growth / self.growth(gain=0.5)),
             survival=survival,
             scout_survival=survival,
-            half_snr=self.snr - HALF_FOUND_BELOW_SNR,
-            spread=FOUND_SPREAD,
+            half_snr=half_snr,
+            spread=spread,
             half_snr_per_effort=0.0,
         )
 
@@ -152,10 +152,6 @@ class PaperSpace(SearchSpace):
             for region in self._regions
             if not settings.is_exhaustive
         }
-
-    def plan(self, calibrations: Mapping[Request, Calibration]) -> BeamPlan:
-        # Nothing has measured which peaks of noise these passes miss, so false alarms count them all.
-        return replace(super().plan(calibrations), noise_peaks=self._all_peaks)
 
     def _search(self, layout: Layout, index: int, calibration: Calibration | None) -> RegionSearch:
         region, model, cap = layout[index], self.model, self.settings.survivor_cap or 0
