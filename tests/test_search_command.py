@@ -82,6 +82,19 @@ def test_a_directory_resumes_its_own_search_and_refuses_another(series, tmp_path
     assert (out / "candidates.csv").read_bytes() == before
 
 
+def test_a_known_pulsar_is_masked_by_its_par_file(series, tmp_path, cluster):
+    truth = json.loads(series.with_suffix(".tim.json").read_text())
+    lines = f"PSRJ J0000+00\nF0 {BINARY.f}\nBINARY ELL1\nPB {BINARY.porb / 86400!r}\nA1 {BINARY.x}\n"
+    (par := tmp_path / "known.par").write_text(f"{lines}TASC {truth['tasc_mjd']!r}\n")
+
+    rows = search(series, tmp_path / "out", "--model", "circular", "--subtract", str(par), *BAND, *cluster)
+
+    assert all(float(row["snr"]) < 8.5 for row in rows)
+    (mask,) = json.loads((tmp_path / "out" / "run.json").read_text())["beams"]["binary"]["masks"]
+    assert mask["name"] == "known pulsar J0000+00"
+    assert 0 < mask["band_share"] < 0.01
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
@@ -188,7 +201,7 @@ def test_the_green_bank_pulsar_comes_first(model, suffix, samples, cluster):
     found = ep_service.find_pulsars(path, model=model, f_min_hz=3, f_max_hz=13, scheduler=cluster[1])
     assert found.f0_hz[0] == pytest.approx(6.1083, abs=0.001)
     assert found.snr[0] > 200
-    assert found.snr[1] < 15
+    assert (found.snr[1:] < 15).all()
 
 
 def test_the_green_bank_pulsar_gives_back_an_orbit_that_it_is_put_in(samples, tmp_path, cluster):

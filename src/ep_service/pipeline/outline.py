@@ -13,7 +13,7 @@ from ep_service.plan.calibration import Calibration, Request
 from ep_service.plan.footprint import WORKER_BYTES
 from ep_service.plan.methods import calibrate, search_space
 from ep_service.plan.planner import BeamPlan, SearchSpace
-from ep_service.plan.regions import choose_band, narrowest_pulse_s
+from ep_service.plan.regions import FEWEST_TURNS, choose_band, narrowest_pulse_s
 from ep_service.prepare import describe_frame, plan_trials
 from ep_service.settings import Settings
 
@@ -72,6 +72,11 @@ def caveats(outline: Outline, plan: BeamPlan) -> list[str]:
         notes.append(f"frequencies and times are {describe_frame(outline.beam, settings)}")
         if settings.known_files:
             notes.append("par files are barycentric, so --subtract will miss; give --site, --ra and --dec")
+    if space.band_hz[0] * space.length_s < 0.99 * FEWEST_TURNS:
+        notes.append(
+            f"pulsars under {FEWEST_TURNS / space.length_s:.2g} Hz turn too few times in these data, and "
+            "may be taken for red noise"
+        )
     reach_hz = [max((region.high_hz for region in layout), default=0.0) for layout in space.layouts]
     if reach_hz[-1] < space.band_hz[1]:
         first = next(trial for trial, hz in zip(space.trials, reach_hz, strict=True) if hz < space.band_hz[1])

@@ -18,6 +18,7 @@ from ep_service.settings.space import SpaceSettings
 # The share of an orbit over which each model holds, from the paper.
 ORBITS_COVERED = {"accel": 1 / 10, "jerk": 1 / 5, "snap": 1 / 3, "circular": 1.0}
 FASTEST_DOPPLER = 0.2
+FEWEST_TURNS = 10  # with fewer, whitening cannot tell a pulsar from red noise
 # Narrow classes are cheap for slow pulsars, which are also the ones that need them.
 DEFAULT_NARROW_CLASSES_HZ = {0.05: 64.0, 0.025: 8.0, 0.0125: 1.0}
 # Smearing, as a share of the turn, at which a wide template takes over, and at which nothing is left.
@@ -115,7 +116,7 @@ def choose_band(
 ) -> tuple[float, float]:
     nyquist_hz = 0.5 / sample_time_s
     high = settings.f_max_hz or min(max(1000.0, 2 * (settings.f_min_hz or 0)), 0.8 * nyquist_hz)
-    low = settings.f_min_hz or max(min(0.5, high / 2), 4 / length_s)
+    low = settings.f_min_hz or max(min(0.5, high / 2), FEWEST_TURNS / length_s)
     if max(low, high) > nyquist_hz:
         raise InputError(
             f"{source}: the band reaches {max(low, high):g} Hz, above the data's Nyquist frequency; "

@@ -14,7 +14,7 @@ MODELS = ("freq", "accel", "jerk", "snap", "circular")
 class SpaceSettings:
     model: str = option("jerk", "--model", "how the spin frequency may change", choices=MODELS)
     f_min_hz: float | None = option(
-        None, "--f-min", "lowest spin frequency (default: 0.5, or four turns if that is more)", metavar="HZ"
+        None, "--f-min", "lowest spin frequency (default: 0.5, or ten turns if that is more)", metavar="HZ"
     )
     f_max_hz: float | None = option(
         None, "--f-max", "highest spin frequency (default: 1000, or what the sampling allows)", metavar="HZ"
