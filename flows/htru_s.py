@@ -8,7 +8,7 @@ from ep_service.pipeline.flows import define_campaign, flow, prefect_server, run
 # Pointings last 72, 9 and 4.5 minutes. Dispersion grows towards the plane, and the jerk model holds for
 # orbits of five observations or more.
 LATITUDES = {
-    "low": {"dm_max": 1000, "porb_min": 6 * 3600, "memory": "8GB"},
+    "low": {"dm_max": 1000, "porb_min": 6 * 3600, "memory": "4GB"},
     "mid": {"dm_max": 600, "porb_min": 45 * 60},
     "high": {"dm_max": 200, "porb_min": 23 * 60},
 }

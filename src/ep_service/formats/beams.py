@@ -88,7 +88,7 @@ class Beam:
 
 def find_beams(inputs: Sequence[str | Path], settings: DataSettings) -> list[Beam]:
     alike: dict[tuple, list[Recording]] = defaultdict(list)
-    for path in _expand(inputs):
+    for path in list_data_files(inputs):
         recording = open_recording(path, settings)
         alike[_setup(recording)].append(recording)
     beams: dict[str, Beam] = {}
@@ -127,7 +127,7 @@ def open_recording(path: Path, settings: DataSettings) -> Recording:
     return replace(recording, header=header)
 
 
-def _expand(inputs: Sequence[str | Path]) -> list[Path]:
+def list_data_files(inputs: Sequence[str | Path]) -> list[Path]:
     if not inputs:
         raise InputError("no input was given; name a data file, a directory or a glob.")
     found: dict[Path, Path] = {}

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ep_service.errors import InputError
-from ep_service.formats.beams import Beam, _expand, find_beams, open_recording
+from ep_service.formats.beams import Beam, find_beams, list_data_files, open_recording
 from ep_service.pipeline.faults import Failure, Faults
 from ep_service.settings import Settings
 
@@ -24,7 +24,7 @@ def with_absolute_paths(settings: Settings) -> Settings:
 
 def readable_beams(inputs: Sequence[str | Path], settings: Settings, faults: Faults) -> list[Beam]:
     """A path that leads nowhere is a slip in the command, and is refused; a corrupt file fails alone."""
-    paths = [path.absolute() if settings.scheduler else path for path in _expand(inputs)]
+    paths = [path.absolute() if settings.scheduler else path for path in list_data_files(inputs)]
     try:
         return find_beams(paths, settings)
     except InputError:
