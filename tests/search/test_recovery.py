@@ -70,6 +70,26 @@ def test_nodes_and_conjunctions_at_the_edges_of_the_band(psi, f):
     assert_first_and_alone(sky.search(sky.plan(model="circular"), sky.observe(pulsar, seed=2))[0], pulsar)
 
 
+@pytest.mark.parametrize("f", 62.3 + np.arange(4) / 53)
+def test_a_band_narrower_than_a_seed(f):
+    beam = sky.plan(model="accel", accel_max_m_s2=1, f_min_hz=f - 1e-4, f_max_hz=f + 1e-4)
+    assert_first_and_alone(sky.search(beam, sky.observe(Pulsar(f=f, snr=14)))[0], Pulsar(f=f))
+
+
+def test_no_dip_where_regions_with_different_segments_meet():
+    beam = sky.plan(model="accel", accel_max_m_s2=1, f_min_hz=0.4, f_max_hz=2)
+    below, above = beam.trials[0].regions[-2:]
+    assert below.segmentation != above.segmentation
+    for f in below.high_hz + np.linspace(-0.04, 0.04, 9):
+        assert sky.search(beam, sky.observe(Pulsar(f=f, snr=12), noise=0))[0]["snr"][0] > 11.8
+
+
+def test_an_orbit_far_longer_than_the_data_still_follows_the_pulsar():
+    beam, pulsar = sky.plan(model="circular", porb_min_s=100 * sky.LENGTH_S), Pulsar(f=62.3, accel=80, snr=14)
+    for seed in range(4):
+        assert_first_and_alone(sky.search(beam, sky.observe(pulsar, seed=seed))[0], pulsar)
+
+
 def test_several_orbits_in_one_observation():
     pulsar, beam = binary(orbits=3.6, share=0.3), sky.plan(model="circular", porb_min_s=26, mc_max_msun=0.5)
     columns, _ = sky.search(beam, sky.observe(pulsar, seed=3))

@@ -21,6 +21,8 @@ from ep_service.motion.tiling import orbit_shapes
 GM_SUN_M3_S2 = 1.32712440018e20
 # The polish may leave the bounds this far, so that an orbit on their edge is not held back.
 FIT_SLACK = 1.3
+WILDEST_FIT, FASTEST_FIT = 4.0, 0.3  # in times the mass bound, and the speed of light
+SHORTEST_ARC_RAD = 0.02  # below this, an orbit is a jerk to any precision that matters
 
 
 def largest_axis_lt_s(period_s: float, companion_msun: float, pulsar_msun: float) -> float:
@@ -129,13 +131,21 @@ class Circular:
         _, f, a, j, w = params.T
         scale = self.mass_scale(1.0) * (FIT_SLACK * f) ** 1.5
         lightest = np.maximum(np.abs(a) ** 1.5 / scale, (np.abs(j) ** 1.5 / scale) ** (4 / 7))
+        straightest = min(self.max_w / 10, (SHORTEST_ARC_RAD / np.ptp(t)) ** 2)
         params = params.copy()
         w = np.maximum(np.clip(w + step, w / 2, 2 * w), lightest)
-        params[:, 4] = np.clip(w, 1e-6 * self.max_w, FIT_SLACK * self.max_w)
+        params[:, 4] = w = np.clip(w, straightest, FIT_SLACK * self.max_w)
+
         # Given w the model is linear but for terms of order v / c, which each round shrinks by as much.
         linear = self.tangents(params, t)[..., :4]
+        most_a = np.minimum(WILDEST_FIT * (scale * w) ** (2 / 3), FASTEST_FIT * f * np.sqrt(w))
         for _ in range(3):
             params[:, :4] += least_squares(linear, target - self.track(params, t).phase, weights)
+            # On a short arc, noise can ask for a j or an a that no orbit has. Lower terms take up the excess.
+            for k, most in ((3, most_a * np.sqrt(w)), (2, most_a)):
+                if (excess := params[:, k] - np.clip(params[:, k], -most, most)).any():
+                    params[:, k] -= excess
+                    params[:, :k] += least_squares(linear[..., :k], excess[:, None] * linear[..., k], weights)
         return params
 
     def describe(self, params: Floats) -> dict[str, Floats]:

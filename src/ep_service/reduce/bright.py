@@ -70,7 +70,7 @@ def remove_bright(
         if not len(survivors := suspects(plan, survivors)):
             break
         found = Merger(backend, plan, read, survivors).candidates(POLISHED_PER_ROUND)
-        found = found[found["snr"] >= max(plan.bright_snr, TOGETHER_SHARE * found["snr"][0])]
+        found = found[found["snr"] >= max(plan.bright_snr, TOGETHER_SHARE * found["snr"].max(initial=0))]
         if not len(found):
             break
         removed = [subtract_pulsar(series, partial(_phase, plan.model, each)) for each in found["params"]]

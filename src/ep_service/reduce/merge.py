@@ -31,16 +31,14 @@ class Merger:
         self._kinship = Kinship(plan.model, self._length_s, self.weights, plan.ceiling_snr, plan.bright_snr)
         # The order of the jobs must not matter, so ties go by position.
         order = np.lexsort((survivors["anchor_s"], survivors["carrier_hz"], -survivors["snr"]))
-        self._survivors = survivors = survivors[order[:MOST_MERGED]]
-        self._duty = np.array([region.duty_class.duty for region in plan.regions])[
-            survivors["region"].astype(int)
-        ]
-        self._step = np.array([region.duty_class.step for region in plan.regions])[
-            survivors["region"].astype(int)
-        ]
-        self._params = plan.model.from_cells(
-            survivors["carrier_hz"], survivors["c"], survivors["w"], -survivors["anchor_s"]
-        )
+        survivors = survivors[order[:MOST_MERGED]]
+        with np.errstate(all="ignore"):
+            cells = survivors["carrier_hz"], survivors["c"], survivors["w"]
+            params = plan.model.from_cells(*cells, -survivors["anchor_s"])
+        spins = np.isfinite(params).all(axis=1) & (params[:, 1] > 0)  # at a turn or two, a cell may not
+        self._survivors, self._params = survivors[spins], params[spins]
+        sizes = np.array([(region.duty_class.duty, region.duty_class.step) for region in plan.regions])
+        self._duty, self._step = sizes[self._survivors["region"].astype(int)].T
         self._times_s = (np.linspace(-0.5, 0.5, 2 * COMPARED_TIMES + 1) * self._length_s)[1::2]
         self._phase = plan.model.track(self._params, self._times_s).phase
 

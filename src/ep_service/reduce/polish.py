@@ -142,4 +142,7 @@ class Polisher:
             curvature = np.maximum(turned.real.sum(axis=1) @ wave**2, np.maximum(0.8 * least, 1e-9))
             slope = np.einsum("ts,tsk->tk", turned.imag @ wave, tangents)
             change += np.einsum("tk,tsk->ts", slope * (weights.sum(axis=1) / curvature)[:, None], tangents)
-        return self._model.adjust(params, self._times_s, change, weights)
+        with np.errstate(all="ignore"):  # with only a few turns, a step can leave the model altogether
+            moved = self._model.adjust(params, self._times_s, change, weights)
+            is_sane = np.isfinite(moved).all(axis=1) & (np.abs(moved[:, 1] / params[:, 1] - 1) < 0.3)
+        return np.where(is_sane[:, None], moved, params)

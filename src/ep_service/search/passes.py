@@ -58,12 +58,15 @@ def prune_table(
     anchors_s = state.segmentation.times_s[anchors]
     passes = geometry(model.scaled(segment_s), duty_class, block.high_hz * segment_s, state.weights, anchors)
     # The band's outer edges are padded by just the Doppler shift that each anchor can see.
-    seeds_hz = np.clip([region.seeds_hz(model.doppler(t)) for t in anchors_s], block.low_hz, block.high_hz)
+    seeds_hz = np.array([region.seeds_hz(model.doppler(t)) for t in anchors_s])
+    # A seed on the border of two blocks goes to the upper one, but the next region may have other seeds.
+    holds_last = (block.low_hz < seeds_hz[:, 1]) & (seeds_hz[:, 1] <= block.high_hz * (1 + 1e-12))
+    seeds_hz = np.clip(seeds_hz, block.low_hz, block.high_hz)
     if block.near_hz is not None:
         near_hz = block.near_hz[anchors, None]
         seeds_hz = np.clip(seeds_hz, near_hz - block.near_margin_hz, near_hz + block.near_margin_hz)
     first, stop = np.ceil(seeds_hz.T * segment_s / duty_class.seed_spacing - 0.5).astype(int)
-    stop += (block.high_hz >= region.band_hz[1]) & (stop > first)
+    first, stop = np.maximum(first, 1), np.maximum(stop, 1) + holds_last  # nothing spins at zero
     trees = passes.trees(first, stop, block.seeds_per_tree, rows.start)
     found, tally = backend.prune(passes.tables(block.levels, len(rows), gain), folds, trees)
 

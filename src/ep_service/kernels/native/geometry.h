@@ -153,8 +153,9 @@ EP_INLINE Address<T> resolve(const Setup& setup, const Tree& tree, float time, c
   const T row = at_least_zero(tree.first_row + (carrier + frequency) * setup.rows_per_cycle);
   if (setup.widths | setup.bends) return bank_address(setup, row, phase - nearest_whole(phase), bend);
   const float last_row = float(setup.rows - 1), phases = float(kSubPhases * setup.lanes);
-  // The half turn added to the phase only renumbers the lanes.
-  return {row < last_row ? row : last_row + T{}, (phase - nearest_whole(phase)) * phases + 0.5f * (phases + 1.0f)};
+  // The half turn added only renumbers the lanes. Even a wild cell must not lead outside the table.
+  const T index = at_least_zero((phase - nearest_whole(phase)) * phases + 0.5f * (phases + 1.0f));
+  return {row < last_row ? row : last_row + T{}, index < phases ? index : phases + T{}};
 }
 
 // A row holds each sub-phase's lanes twice over, so any rotation is one contiguous run of bytes.

@@ -36,7 +36,7 @@ struct Stencil {
 
   EP_INLINE Stencil(const Spectra& spectra, int harmonic, double cycles) {
     const double position = harmonic * cycles * spectra.bins_per_cycle;
-    const long long fine = position > 0 ? static_cast<long long>(position * kTapPositions) : 0;
+    const long long fine = position > 0 && position < 1e15 ? static_cast<long long>(position * kTapPositions) : 0;
     taps = spectra.taps + fine % kTapPositions * kTaps;
     bin = fine / kTapPositions - 1 - spectra.shift[harmonic - 1];
     // A track that strays from the bins held reads unrelated noise. Ascend needs one bin more each side.
