@@ -22,7 +22,11 @@ from serving import (
 
 from ep_service.cli import main
 from ep_service.errors import InputError
+from ep_service.formats import find_beams
+from ep_service.pipeline.cluster import open_client
 from ep_service.pipeline.events import Observer
+from ep_service.pipeline.faults import Faults, HaltError
+from ep_service.pipeline.graph import submit
 from ep_service.pipeline.run import run_search
 from ep_service.settings import Settings
 from ep_service.store import Store
@@ -83,6 +87,24 @@ def test_workers_are_killed(beam, search, client, undisturbed, listener, tmp_pat
     assert len(set(killed)) == 3
     assert_same(tmp_path, undisturbed)
     assert not has(tmp_path, "trials/*/scratch/*/zarr.json")
+
+
+def test_a_task_that_kills_every_worker_fails_its_beam(beam, client, listener):
+    faults, (found,) = Faults(listener), find_beams([beam], Settings())
+    with faults.of(found):
+        submit(client, "fold", os._exit, 1).result()
+    assert "its fold task killed 4 workers" in str(faults.failed["psr"].error)
+    client.wait_for_workers(2)
+
+
+@pytest.mark.parametrize("moment", [1, 8])
+def test_losing_the_scheduler_stops_the_run(moment, beam, listener, tmp_path, monkeypatch):
+    monkeypatch.setattr("ep_service.pipeline.cluster.CONNECT_TIMEOUT_S", 2)
+    with open_client(Settings(workers=1, device="cpu")) as doomed:
+        listener.on_task = lambda number: number == moment and doomed.cluster.close()
+        settings = Settings.from_mapping(QUICK, {"scheduler": doomed.scheduler.address})
+        with pytest.raises(HaltError, match="scheduler was lost"):
+            run_search([beam], tmp_path, settings, listener)
 
 
 def test_the_whole_run_is_killed_again_and_again(beam, undisturbed, tmp_path):

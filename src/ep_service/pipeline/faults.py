@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from distributed import KilledWorker
+from distributed import Client, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
@@ -21,6 +21,8 @@ from ep_service.store import DamagedRecordError, Store, StoreError
 
 MOST_REPAIRS = 3  # of one record
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+RESUME = "and repeat the command to resume"
+NO_SCHEDULER = f"the connection to the Dask scheduler was lost; restart it, {RESUME}."
 
 
 class HaltError(InputError):
@@ -31,15 +33,25 @@ def halt_if_fatal(error: BaseException) -> None:
     """Raise HaltError, unless the fault may lie with a single beam."""
     if isinstance(error, HaltError):
         raise error
-    resume = "and repeat the command to resume"
     if isinstance(error, StoreError | GpuError):
         raise HaltError(str(error)) from error
-    if isinstance(error, CancelledError | ClosedClientError | CommClosedError):
-        raise HaltError(f"the connection to the Dask scheduler was lost; restart it, {resume}.") from error
     for cause in (error, error.__cause__):
+        if isinstance(cause, CancelledError | ClosedClientError | CommClosedError):
+            raise HaltError(NO_SCHEDULER) from error
         if isinstance(cause, OSError) and cause.errno in NO_ROOM:
             place = cause.filename or "the output directory"
-            raise HaltError(f"{place}: cannot be written ({cause.strerror}); make room, {resume}.") from error
+            raise HaltError(f"{place}: cannot be written ({cause.strerror}); make room, {RESUME}.") from error
+
+
+@contextmanager
+def needing(client: Client) -> Iterator[None]:
+    """A client without its scheduler raises errors of many kinds, and none is a beam's fault."""
+    try:
+        yield
+    except Exception as error:
+        if client.status != "running":
+            raise HaltError(NO_SCHEDULER) from error
+        raise
 
 
 def describe(error: BaseException) -> str:

@@ -12,7 +12,7 @@ from ep_service.formats.par import read_par
 from ep_service.pipeline.cluster import open_client
 from ep_service.pipeline.directory import claim
 from ep_service.pipeline.events import Observer
-from ep_service.pipeline.faults import Faults, HaltError, halt_if_fatal
+from ep_service.pipeline.faults import Faults, HaltError, halt_if_fatal, needing
 from ep_service.pipeline.gpus import describe_devices, local_gpus
 from ep_service.pipeline.graph import Graph, clean_beams, most_trials
 from ep_service.pipeline.inputs import readable_beams, with_absolute_paths
@@ -79,6 +79,7 @@ def _search(
     with ExitStack() as stack:
         store = stack.enter_context(claim(out, beams, settings))
         client = client or stack.enter_context(open_client(settings))
+        stack.enter_context(needing(client))
         observer.note(f"device: {describe_devices(client, settings.device)}")
         calibrations = calibrate_all(client, (outline.space for outline in outlines), observer)
         plans = [outline.space.plan(calibrations) for outline in outlines]
