@@ -30,6 +30,7 @@ from ep_service.plan.estimate import estimate
 from ep_service.settings import Settings
 from ep_service.simulate import Observation, Pulsar, simulate
 
+FLOWS = Path(__file__).resolve().parents[1] / "flows"
 WORKERS = 2
 SMALL = {"f_min": 100, "f_max": 200, "duty_min": 0.1, "pass_probability": 0.3}
 # The length, sampling and search of an HTRU-S mid-latitude beam, over a short run of its DM trials.
@@ -159,7 +160,7 @@ def task_rate(client: Client, tasks: int) -> None:
 
 def survey_settings(flow_name: str, arguments: list[str]) -> Settings:
     """Return the settings of the jerk tier of a flow in flows/, without running it."""
-    function = runpy.run_path(str(Path(__file__).parents[1] / f"flows/{flow_name}.py"))[flow_name].fn
+    function = runpy.run_path(str(FLOWS / f"{flow_name}.py"))[flow_name].fn
     campaigns = []
     function.__globals__["run_campaign"] = campaigns.append
     function("archive", "out", *arguments)
