@@ -18,7 +18,9 @@ from ep_service.plan.thresholds import Stopping, noise_load, unpruned_growth
 
 REFERENCE_CLASS = DutyClass(REFERENCE_DUTY)
 REFERENCE_CYCLES = 2.0**16  # any spin will do: only the size of the motion in cycles matters
-KERNEL_EFFICIENCY, SCOUT_EFFICIENCY = 0.87, 0.8  # the share of a pulsar's S/N that the grid keeps
+# The share of a pulsar's S/N that thresholds are made for. From 0.8 to 1 the promise costs about the same,
+# and towards 1 the completeness rises more steeply above it.
+KERNEL_EFFICIENCY, SCOUT_EFFICIENCY = 0.95, 0.8
 ROUNDS, TRIALS_PER_ROUND, SETTLED_EFFORT = 12, 32, 0.3
 SCOUT_PASSES, SCOUT_PASS_PROBABILITY = 4, 0.6
 MOST_EFFORT_ADDED = 6.0  # beyond the first guess; each unit roughly triples the leaves
@@ -27,6 +29,7 @@ FREE_LEAVES_PER_SEGMENT = 12
 # Near the noise, a track that only partly follows the pulsar sometimes outscores it and takes its row.
 # Blind injections lose 1 to 4% that way, which the kernel alone cannot show.
 POLISH_LOSS_SNR = 0.15
+MARGIN_SNR = 0.1  # the fit's own error, since a promise is a lower bound
 MOST_SURVIVORS_PER_SEED = 1e6
 
 
@@ -145,7 +148,7 @@ def _seek_effort(
             snr = fit[0] + fit[1] * (3.8 * z - 1.6)
             outcomes.append((snr, effort, sky.finds(sky.draw(snr), levels)))
         fit = _fit_outcomes(np.array(outcomes), effort, np.array([fit[0], *guess[1:]]))
-        surplus = request.snr - POLISH_LOSS_SNR - quantile * sqrt(1 + fit[1] ** 2) - fit[0]
+        surplus = request.snr - MARGIN_SNR - POLISH_LOSS_SNR - quantile * sqrt(1 + fit[1] ** 2) - fit[0]
         change = np.clip(surplus / fit[2], max(-2, least - effort), min(2, most - effort))
         effort, fit[0] = effort + change, fit[0] + fit[2] * change
         is_pinned = least == most or (effort <= least + 1e-9 and surplus > 1.2)
@@ -186,7 +189,7 @@ def calibrate(request: Request) -> Calibration:
 def retarget(request: Request, calibration: Calibration, snr: float, completeness: float) -> Calibration:
     """Extrapolate to a nearby promise, well enough to estimate its cost."""
     stopping = request.stopping(calibration.growth)
-    change = (snr - calibration.snr_for(completeness)) / calibration.half_snr_per_effort
+    change = (snr - MARGIN_SNR - calibration.snr_for(completeness)) / calibration.half_snr_per_effort
     effort = max(calibration.least_effort, calibration.effort + change)
     thresholds = stopping.thresholds(effort)
     return replace(
