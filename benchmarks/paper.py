@@ -157,11 +157,19 @@ def inject(sky, snr, levels):
     return found, [(each.max() / truth) ** 2 for each in scores]
 
 
+def recovery_searches():
+    orbits = geometry("circular", bank(32), companion_msun=1.4)
+    # A faster spin in a smaller orbit has the same phase track, but for the delay's second order.
+    first_order = replace(orbits, model=orbits.model.scaled(1, 1 / 50), cycles=50 * orbits.cycles)
+    polynomials = {name: geometry(name, bank(64)) for name in ("accel", "jerk")}
+    controls = {"circular, first order": first_order, "snap, 32 bins": geometry("snap", bank(32))}
+    return polynomials | {"circular": orbits} | controls
+
+
 def recovery(scale):
     counts, trials = (1, 4, 16, 32), max(2, round(30 * scale))
     rows = []
-    for name, bins, companion_msun in (("accel", 64, 10.0), ("jerk", 64, 10.0), ("circular", 32, 1.4)):
-        passes = geometry(name, bank(bins), companion_msun)
+    for name, passes in recovery_searches().items():
         scheme = Library.of(passes.duty_class, SNR, passes.growth()).scheme("viterbi", 0.1, 0)
         sky = MockSky(passes, seed=0)
         for snr in (8, 10, 12):
@@ -209,8 +217,7 @@ def noise_leaves(passes, all_levels, tables=4, cycles=24):
 
 GAUSSIAN = replace(bank(32), has_boxcars=False)
 CHANGES = [
-    ("the paper's method", bank(64), "viterbi"),
-    ("with 32 bins", bank(32), "viterbi"),
+    ("the paper's method, with 32 bins", bank(32), "viterbi"),
     ("and optimal stopping", bank(32), "stopping"),
     ("and the Gaussian template", GAUSSIAN, "stopping"),
     ("and orthogonal splitting", replace(GAUSSIAN, tiling=Tiling(transport="orthogonal")), "stopping"),
@@ -232,12 +239,12 @@ def gains(scale, completeness=0.8, segments=96):
         costs.append(np.exp((ndtri(completeness) - offset) / slope))
         points = ", ".join(f"{share:.2f} at {count:.1e}" for share, count in zip(shares, leaves, strict=True))
         rows.append((name, points, costs[-1]))
-    rows = [(*row, f"{row[-1] / costs[-1]:.1f}") for row in rows]
+    rows = [(*row, f"{costs[0] / row[-1]:.1f}") for row in rows]
     headings = (
         "search",
         "completeness at leaves per Hz",
         f"leaves per Hz at {completeness}",
-        "over the last row",
+        "gain",
     )
     table(f"Snap at S/N {SNR:g}: {trials} injections a row", headings, rows)
 
