@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --python .venv --compile-bytecode
 NATIVE := $(wildcard src/ep_service/kernels/native/*)
 
 .PHONY: install browser test lint demo up bench clean
@@ -9,10 +10,15 @@ install: .venv/installed
 # An editable install: Python changes take effect at once, and C++ changes at the next `make`.
 .venv/installed: pyproject.toml CMakeLists.txt $(NATIVE)
 	test -x $(BIN)/uv || { $(PYTHON) -m venv .venv && $(BIN)/pip install --quiet uv; }
-	$(BIN)/uv pip install --quiet --python .venv --compile-bytecode --reinstall-package ep-service --editable '.[dev]'
+	$(INSTALL) --reinstall-package ep-service --editable .
 	touch $@
 
-lint: install
+# The tools of an extra, such as dev or bench.
+.venv/with-%: pyproject.toml | .venv/installed
+	$(INSTALL) --requirement pyproject.toml --extra $*
+	touch $@
+
+lint: install .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -33,8 +39,7 @@ demo: install
 up: install
 	$(BIN)/ep-service up $(CAMPAIGN)
 
-bench: install
-	$(BIN)/uv pip install --quiet --python .venv --requirement pyproject.toml --extra bench
+bench: install .venv/with-dev .venv/with-bench browser
 	$(BIN)/python benchmarks/run_all.py
 
 clean:

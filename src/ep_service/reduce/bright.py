@@ -65,7 +65,8 @@ def remove_bright(
     backend: Backend, plan: TrialPlan, series: Series, read: StateReader, survivors: NDArray[np.void]
 ) -> Bright:
     """Subtract from the series, in place, until the scout finds nothing bright."""
-    sources, shares, leaves = np.zeros(0, CANDIDATE), [], 0.0
+    sources, leaves = np.zeros(0, CANDIDATE), 0.0
+    shares: list[float] = []
     for _ in range(MOST_ROUNDS):
         if not len(survivors := suspects(plan, survivors)):
             break

@@ -40,7 +40,7 @@ def draw_shares(shares: Mapping[str, NDArray], promised: Mapping[str, NDArray], 
         if (rows := shares["quantity"] == name).any():
             middle = np.sqrt(shares["low"] * shares["high"])[rows]
             bars = {"y_low": shares["share_low"][rows], "y_high": shares["share_high"][rows]}
-            lines = [Line(middle, shares["share"][rows], "measured", style="marked", **bars)]  # type: ignore[arg-type]
+            lines = [Line(middle, shares["share"][rows], "measured", style="marked", **bars)]
             if name == "snr":
                 lines.append(Line(promised["snr"], promised["share"], "calibrated", style="dashed"))
             title = "All injections" if name == "snr" else f"Those of S/N {promised_snr:g} or more"
