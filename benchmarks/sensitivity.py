@@ -96,7 +96,7 @@ def eccentric() -> None:
 
     t, power = np.linspace(-0.5, 0.5, 400) * LENGTH_S, gaussian_harmonics(0.1, 12) ** 2
     for orbits in (1, 0.5):
-        for swing in (0.1, 0.3, 1, 3):  # eccentricity times the orbit's amplitude in cycles
+        for swing in (0.1, 0.3, 1):  # eccentricity times the orbit's amplitude in cycles
             kept = []
             for omega, node in np.random.default_rng(0).uniform(0, 2 * np.pi, (30, 2)):
                 orbit = Orbit(

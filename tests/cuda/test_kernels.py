@@ -10,7 +10,10 @@ from ep_service.kernels.backend import DeviceMemoryError
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.kernels.dedisperse import Terms
 from ep_service.motion import Polynomial
-from ep_service.pipeline.checkup import ORBIT, STEPS, Problem
+from ep_service.pipeline.checkup import ORBIT, SPIN_HZ, STEPS, Problem
+from ep_service.plan.paper.bank import Bank
+from ep_service.plan.paper.passes import PaperPasses
+from ep_service.plan.paper.tiling import Tiling
 
 pytest.importorskip("cupy")
 from ep_service.kernels.cuda import backend, device, forest
@@ -43,6 +46,14 @@ def same_survivors(gpu, problem):
     assert tally.tolist() == expected_tally.tolist()
     assert survivors.tobytes() == expected.tobytes()
     return survivors, tally
+
+
+def test_the_papers_boxcars_and_tiling_give_the_cpus_survivors(gpu):
+    problem = Problem(model=MODELS[2], seeds=3, anchors=2, thresholds=(1.0, 3.0), survivor_cap=40)
+    bank = Bank(0.1, bins=16, tiling=Tiling(1 / 16))
+    vars(problem)["passes"] = PaperPasses.even(problem.model, bank, SPIN_HZ, problem.segments, 2)
+    assert problem.tables.setup["widths"] > 1
+    assert len(same_survivors(gpu, problem)[0])
 
 
 @pytest.mark.parametrize("duty", [0.1, 0.034])

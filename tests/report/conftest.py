@@ -53,6 +53,7 @@ def binary(searched):
     pulsar = Pulsar(snr=20, f=143, porb=80, x=0.03, psi=1, dm=50)
     observation = Observation(log2_samples=18, tsamp=256e-6, channels=48, band_order="ascending")
     space = {"model": "circular", "porb_min_s": 67, "mc_max_msun": 0.6, "figures": 2}
+    space |= {"f_min_hz": 135, "f_max_hz": 150}  # wide enough that noise supplies a second candidate
     return searched(f"{AWKWARD}.fil", pulsar, observation, **space, dm_min=46, dm_max=54, dm_step=4)
 
 

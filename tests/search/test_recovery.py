@@ -151,9 +151,9 @@ def test_z_beta_knows_when_the_pulses_fall_in_gaps():
     assert exact_snr(sky.plan().space.model, candidate, weights, 20) == pytest.approx(10 / 2**0.5, rel=0.02)
 
 
-@pytest.mark.parametrize("model", ["freq", "jerk"])
-def test_noise_earns_its_false_alarms(model):
-    beam = sky.plan(model=model)
+@pytest.mark.parametrize(("model", "f_max_hz"), [("freq", 64), ("jerk", 100)])  # wide enough to list noise
+def test_noise_earns_its_false_alarms(model, f_max_hz):
+    beam = sky.plan(model=model, f_max_hz=f_max_hz)
     tops = [sky.search(beam, sky.observe(seed=seed))[0]["false_alarms"][:1] for seed in range(60)]
     assert 13 <= np.sum(np.concatenate(tops) < 0.7) <= 42  # half of them, if the scale were perfect
 
