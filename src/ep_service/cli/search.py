@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
         with Terminal() as terminal:
             results = run_search(args.inputs, args.out, settings, terminal)
     print_candidates(results.columns)
-    print(f"{len(results.columns['rank'])} candidates are in {args.out / 'candidates.csv'}")
+    print(f"the candidates, {len(results.columns['rank'])} in all, are in {args.out / 'candidates.csv'}")
     print(f"the report is in {args.out / 'report.html'}")
     if failed := results.run["failed"]:
         say(f"{len(failed)} of {len(failed) + len(results.run['beams'])} beams failed: {', '.join(failed)}.")
