@@ -48,7 +48,7 @@ def riptide() -> None:
     )
 
 
-def frontier(trials: int = 30) -> None:
+def frontier(trials: int = 20) -> None:
     """Completeness against cost, for snap searches of S/N 10 pulsars."""
     choices = {
         "default": [f"--completeness {share}" for share in (0.5, 0.8, 0.95)],

@@ -27,7 +27,7 @@ def warm(path: Path, flags: str) -> Search:
     return search(path, flags)
 
 
-def prototype(trials: int = 30) -> None:
+def prototype(trials: int = 20) -> None:
     lines = python(reference("prototype/search.py"), f"--snr 10 --trials {trials} --seed 7")
     theirs_s = statistics.median(float(re.findall(r"passes ([\d.]+)", line)[0]) for line in lines[:-1])
     ours = recovery(f"--model circular --inject 10 --completeness 0.8 --trials {trials} --seed 7")

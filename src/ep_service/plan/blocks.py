@@ -18,7 +18,7 @@ from ep_service.plan.thresholds import noise_load
 # Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:
 # a plan must not depend on the machine that made it.
 LEAF_S, POLYNOMIAL_LEAF_S = {"freq": 0.0, "circular": 9e-9}, 6e-9
-ROW_S = 60e-9
+ROW_S, FFA_ROW_S = 85e-9, 200e-9
 JOB_S = 1.5
 # A block's cells are sized for its highest frequency, so a costly block should not be much wider than this.
 WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
@@ -148,7 +148,11 @@ class RegionSearch:
             survivors=seeds * survivors,
             leaves=float(seeds * leaves.sum() if self.calibration else rows),
             table_bytes=rows * (duty_class.row_bytes if self.calibration else FFA_ROW_BYTES),
-            table_s=rows * ROW_S * width * (1 + duty_class.sharpness) / 2,
+            table_s=rows
+            * (ROW_S if self.calibration else FFA_ROW_S)
+            * width
+            * (1 + duty_class.sharpness)
+            / 2,
             leaf_s=LEAF_S.get(self.model.name, POLYNOMIAL_LEAF_S) * (1 + width) / 2,
         )
 

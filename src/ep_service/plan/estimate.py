@@ -9,10 +9,10 @@ from ep_service.plan.footprint import WORKER_BYTES, fixed_bytes, series_bytes, s
 from ep_service.plan.planner import BeamPlan, SearchSpace, TrialPlan
 
 # On the reference core of blocks.py, reading and writing included.
-PREPARE_S_PER_SAMPLE = 2e-8
+PREPARE_S_PER_SAMPLE = 2.6e-8
 FOLD_S_PER_SAMPLE, FOLD_S_PER_BYTE = 1.2e-8, 2e-9
 CLEAN_S_PER_VALUE, DEDISPERSE_S_PER_VALUE = 6e-9, 6e-11
-TASK_S, REDUCE_S = 0.02, 0.2
+TASK_S, REDUCE_S = 0.02, 0.25
 RECORD_BYTES = 50e3
 
 
