@@ -72,7 +72,8 @@ class Request:
         rounded = type(scaled)(*_round_up(astuple(scaled)))
         # Rounding up has enlarged the search, by as much as this much more gain would have.
         before, after = (np.array(each.extents(1.0, segmentation.count)) for each in (scaled, rounded))
-        gain *= float(np.prod(after[before > 0] / before[before > 0]) ** (1 / max(1, np.sum(before > 0))))
+        if len(ratios := after[before > 0] / before[before > 0]):
+            gain *= float(np.exp(np.log(ratios).mean()))
         return cls(rounded, segmentation.count, min(passes, segmentation.count), **levels), gain
 
     def geometry(self, passes: int, gain: float = 1.0) -> Passes:
