@@ -83,10 +83,6 @@ def print_rows(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_column(heading, justify="right")
     for row in rows:
         table.add_row(*map(Text, row))
-    print_table(table)
-
-
-def print_table(table: Table) -> None:
     Console(width=Console(width=1000).measure(table).maximum).print(table)
 
 

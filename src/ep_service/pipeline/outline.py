@@ -47,13 +47,19 @@ def outline_beam(beam: Beam, settings: Settings) -> Outline:
     return Outline(beam, ranges, space)
 
 
+def cached_calibrations(spaces: Iterable[SearchSpace]) -> tuple[dict[Request, Calibration], list[Request]]:
+    """Return those that these spaces need and the cache has, and the requests for the rest."""
+    requests = dict.fromkeys(request for space in spaces for request, _ in space.requests.values())
+    known = {request: found for request in requests if (found := load_calibration(request))}
+    return known, [request for request in requests if request not in known]
+
+
 def calibrate_all(
     client: Client, spaces: Iterable[SearchSpace], observer: Observer
 ) -> dict[Request, Calibration]:
     """Return the calibrations that these spaces need, making those that are not cached."""
-    requests = dict.fromkeys(request for space in spaces for request, _ in space.requests.values())
-    known = {request: found for request in requests if (found := load_calibration(request))}
-    if missing := [request for request in requests if request not in known]:
+    known, missing = cached_calibrations(spaces)
+    if missing:
         observer.stage("calibrating, once for these settings", len(missing))
         futures = {
             client.submit(calibrate, request, priority=request.segments): request for request in missing

@@ -9,8 +9,13 @@ from ep_service.errors import InputError
 from ep_service.formats import find_beams
 from ep_service.pipeline.cluster import local_workers, open_client
 from ep_service.pipeline.events import Observer
-from ep_service.pipeline.outline import calibrate_all, caveats, outline_beam, promise_caveats
-from ep_service.plan.cache import load_calibration
+from ep_service.pipeline.outline import (
+    cached_calibrations,
+    calibrate_all,
+    caveats,
+    outline_beam,
+    promise_caveats,
+)
 from ep_service.plan.calibration import retarget
 from ep_service.plan.estimate import Estimate, estimate
 from ep_service.plan.methods import search_space
@@ -44,9 +49,8 @@ def preview(source: Sequence[str | Path] | Trial, settings: Settings, observer: 
         [] if isinstance(source, Trial) else [outline_beam(b, settings) for b in find_beams(source, settings)]
     )
     spaces = [search_space(settings, [source])] if isinstance(source, Trial) else [o.space for o in outlines]
-    requests = {request for space in spaces for request, _ in space.requests.values()}
-    calibrations = {request: found for request in requests if (found := load_calibration(request))}
-    if len(calibrations) < len(requests):
+    calibrations, missing = cached_calibrations(spaces)
+    if missing:
         with open_client(settings) as client:
             calibrations = calibrate_all(client, spaces, observer)
 
