@@ -35,12 +35,12 @@ class Recorder(CpuBackend):
 def addresses(tables, folds, trees) -> tuple[np.ndarray, int]:
     """Return the bytes that the first trees' leaves read, in order, as the NumPy twin works them out."""
     seen, resolve = [], twins.resolve
-    segments = {}
+    segments, width = {}, folds.shape[2]
 
     def recording(setup, tree, time, rules, cells):
         row, phase = resolve(setup, tree, time, rules, cells)
         segment = segments[tree["pass"]] + int(time)
-        seen.append((segment * folds.shape[1] + row) * 256 + phase % 4 * 64 + phase // 4)
+        seen.append((segment * folds.shape[1] + row) * width + phase % 4 * (width // 4) + phase // 4)
         return row, phase
 
     segments.update(enumerate(tables.stages["segment"][:, 0].tolist()))
@@ -49,42 +49,33 @@ def addresses(tables, folds, trees) -> tuple[np.ndarray, int]:
         twins.prune(tables, folds, trees[used : used + 1])
         used += 1
     twins.resolve = resolve
-    return np.concatenate(seen), used
+    return np.minimum(np.concatenate(seen), folds.size - 32).astype(np.uint32), used
 
 
-def quickest_s(work: Callable[[], object], scrub: np.ndarray) -> float:
-    times = []
-    for _ in range(7):
-        scrub += 1  # both start with the table out of cache, as a search does
+def quickest_s(works: list[Callable[[], object]], scrub: np.ndarray) -> np.ndarray:
+    times = np.zeros((15, len(works)))
+    for turn, index in np.ndindex(times.shape):
+        scrub += 1  # each starts with the table out of cache, as a search does
         start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
+        works[index]()
+        times[turn, index] = time.process_time() - start
+    return times.min(axis=0)
+
+
+def bare_loops() -> dict[str, Callable[..., int]]:
+    flags = ["-std=c++17", "-O3", "-march=native", "-shared", "-fPIC", "-I"]
+    source, native = Path(__file__).with_name("bare_leaf.cpp"), ROOT / "src/ep_service/kernels/native"
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["g++", *flags, native, source, "-o", f"{folder}/bare.so"], check=True)
+        library = ctypes.CDLL(f"{folder}/bare.so")
+    loops, pointer = {"32 lanes": library.bare_rows, "4 lanes": library.bare_quads}, ctypes.c_void_p
+    for loop in loops.values():
+        loop.argtypes = [pointer, pointer, ctypes.c_long, pointer, ctypes.c_long, ctypes.c_int]
+    return loops
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        flags = [
-            "-std=c++17",
-            "-O3",
-            "-march=native",
-            "-shared",
-            "-fPIC",
-            "-I",
-            ROOT / "src/ep_service/kernels/native",
-        ]
-        subprocess.run(
-            ["g++", *flags, Path(__file__).with_name("bare_leaf.cpp"), "-o", f"{folder}/bare.so"], check=True
-        )
-        bare = ctypes.CDLL(f"{folder}/bare.so").bare_leaves
-    bare.argtypes = [
-        ctypes.c_void_p,
-        ctypes.c_void_p,
-        ctypes.c_long,
-        ctypes.c_void_p,
-        ctypes.c_long,
-        ctypes.c_int,
-    ]
+    loops = bare_loops()
     trial, scrub, sums = sky.trial(2**24, 64e-6), np.zeros(2**24), np.zeros((4000, 32), np.int16)
     noise = np.random.default_rng(0).standard_normal(2**24, np.float32)
     series = sky.Series(trial=trial, samples=noise, weights=np.ones(1, np.float32), weight_stride=2**24)
@@ -94,9 +85,13 @@ def main() -> None:
         tables, folds, trees = backend.arguments
         offsets, used = addresses(tables, folds, trees[len(trees) // 2 :])
         real = partial(backend.prune, tables, folds, trees[len(trees) // 2 :][:used])
-        least = partial(bare, folds.ctypes, offsets.ctypes, len(offsets), sums.ctypes, len(sums), 40)
-        real_ns, bare_ns = (1e9 * quickest_s(work, scrub) / len(offsets) for work in (real, least))
-        print(f"{model}: {real_ns:.2f} ns a leaf, bare loop {bare_ns:.2f} ns, ratio {real_ns / bare_ns:.1f}")
+        arguments = folds.ctypes, offsets.ctypes, len(offsets), sums.ctypes, len(sums), 40
+        works = [real, *(partial(loop, *arguments) for loop in loops.values())]
+        real_ns, *bare_ns = 1e9 * quickest_s(works, scrub) / len(offsets)
+        ratios = (
+            f"{real_ns / ns:.1f} times {name} ({ns:.2f} ns)" for name, ns in zip(loops, bare_ns, strict=True)
+        )
+        print(f"{model}: {real_ns:.2f} ns a leaf: {', '.join(ratios)}")
 
 
 if __name__ == "__main__":

@@ -60,17 +60,40 @@ class Frame:
         return np.stack([-(even * self.mean + f * self.centre + a * self.C + j * self.S), f, a, j, 0 * a], -1)
 
 
-def split_orbits(setup, shapes, stage, cells):
-    """Validate, and descend until no cell's node is too wide."""
+def is_allowed(setup, tree, stage, frame, width, cells):
+    """The mass bound, at the largest w that leaves the spin in the band."""
+    c, part = cells["c"].T, F(0.5 ** cells["halvings"].T)
+    bottom, top = frame.w - 0.5 * width, frame.w + 0.5 * width
+    a_slack, j_slack = np.add(*(np.abs(frame.directions(setup)[0]) * part[1:3, None]))
+    slack = setup["root_width"][0] * part[0]
+    low = tree["lowest_spin"] - tree["first_carrier"] - slack
+    high = tree["highest_spin"] - tree["first_carrier"] + slack
+    spread, share = F(0.05) * width * (stage["half"] * stage["half"]), 1 - frame.w * frame.slope
+
+    even, odd = frame.at_centre(c[2], c[3])
+    mean = F(cells["seed"]) * setup["seed_spacing"] + c[1] + c[2] * frame.sine + c[3] * frame.C
+    mean = mean + odd * frame.slope
+    near, far = np.where(odd < 0, [mean - high, mean - low], [low - mean, high - mean])
+    j, gap = np.abs(odd), np.maximum(0, near) + np.maximum(0, -far)
+    towards = np.where((near > 0) | (share - spread <= 0), j + j_slack, j_slack - j)
+    a, j = np.maximum(0, np.abs(even) - a_slack) * (1 / (1 + spread)), np.maximum(0, j - j_slack)
+    with np.errstate(all="ignore"):
+        w = np.where(gap > 0, np.minimum((np.abs(share) + spread) * towards / gap, top), top)
+        size = (a * a * w + j * j) / (setup["mass_scale"] * w * w)
+        is_light = size * size * size <= setup["mass_scale"] * w
+    return (w > bottom) & (j * (share - spread) <= np.maximum(0, far) * top) & is_light
+
+
+def split_orbits(setup, tree, shapes, stage, line, cells):
+    """Validate the cells that are about to branch, and descend until no cell's node is too wide."""
     settled = []
     while len(cells):
         w, width = node_w(setup, cells["node"])
-        frame, top = Frame(shapes, stage, w), w + 0.5 * width
+        frame = Frame(shapes, stage, w)
+        rules = orbit_rules(setup, shapes, stage, np.repeat(line, len(cells)), cells["node"])
+        branches = (rules["halvings"] > cells["halvings"]).any(axis=1)
+        physical = ~branches | is_allowed(setup, tree, stage, frame, width, cells)
         even, odd = frame.at_centre(cells["c"][:, 2], cells["c"][:, 3])
-        along_a, along_j = np.abs(frame.directions(setup)[0]) * F(0.5 ** cells["halvings"].T[1:3, None])
-        a, j = np.maximum(0, np.abs([even, odd]) - (along_a + along_j))
-        size = (a * a + j * j * (1 / top)) * (1 / (setup["mass_scale"] * top))
-        physical = size * size * size <= setup["mass_scale"] * top
         even, odd = (
             even * (width * frame.even_rms * frame.even_turn),
             odd * (width * frame.odd_rms * frame.odd_turn),
@@ -150,8 +173,10 @@ def rank_keys(cells):
 
 def plant(setup, tree):
     fields = [("seed", int), ("node", int), ("halvings", int, layout.AXES), ("c", F, layout.TERMS)]
-    cells = np.zeros(tree["seeds"], [*fields, ("sum", int, setup["lanes"])])
-    cells["seed"], cells["node"] = np.arange(len(cells)), 1
+    roots = setup["lanes"] // setup["cell_lanes"]
+    cells = np.zeros(tree["seeds"] * roots, [*fields, ("sum", int, setup["cell_lanes"])])
+    cells["seed"], root = np.divmod(np.arange(len(cells)), roots)
+    cells["node"], cells["c"][:, 0] = 1, F(root) / F(roots)
     return cells
 
 
@@ -159,7 +184,7 @@ def grow(tables, tree, index, cells):
     """Return the leaves of one stage, and the rule of each."""
     setup, stage = tables.setup[0], tables.stages[tree["pass"], index]
     if setup["is_orbit"]:
-        cells = split_orbits(setup, tables.shapes, stage, cells)
+        cells = split_orbits(setup, tree, tables.shapes, stage, tables.rules[tree["pass"], index], cells)
     rules = np.repeat(tables.rules[tree["pass"], index], len(cells))
     if setup["is_orbit"]:
         rules = orbit_rules(setup, tables.shapes, stage, rules, cells["node"])
@@ -169,14 +194,14 @@ def grow(tables, tree, index, cells):
 def prune(tables, folds, trees):
     setup, found, tally = tables.setup[0], [], np.zeros(len(folds), layout.TALLY)
     lanes = setup["lanes"]
-    profiles = folds.reshape(*folds.shape[:2], layout.SUB_PHASES, 2, lanes)[..., 0, :]
+    profiles = folds.reshape(*folds.shape[:2], layout.SUB_PHASES, -1)[..., :lanes]
     for number, tree in enumerate(trees):
         cells, harvested, last = plant(setup, tree), {}, {}
         for index, stage in enumerate(tables.stages[tree["pass"]]):
             cells, rules = grow(tables, tree, index, cells)
             tally["leaves"][index] += len(cells)
             row, phase = resolve(setup, tree, stage["time"], rules, cells)
-            lane = (phase[:, None] // layout.SUB_PHASES + np.arange(lanes)) % lanes
+            lane = (phase[:, None] // layout.SUB_PHASES + np.arange(setup["cell_lanes"])) % lanes
             term = profiles[stage["segment"], row[:, None], phase[:, None] % layout.SUB_PHASES, lane]
             cells["sum"] = np.clip(cells["sum"] + term, -32768, 32767)
             cells = cells[cells["sum"].max(axis=1) > stage["threshold"]]
@@ -218,9 +243,11 @@ def profiles(folds, basis):
     return np.einsum("chsp,hpul->scul", np.stack([folds.real, folds.imag], axis=-1), waves)
 
 
-def table(spectra, cycles, basis):
+def table(spectra, cycles, basis, cell_lanes=layout.QUAD):
     counts = np.clip(np.rint(profiles(interpolate(spectra, cycles), basis)), -127, 127)
-    return np.tile(counts, 2).reshape(*counts.shape[:2], -1).astype(np.int8)
+    return (
+        np.concatenate([counts, counts[..., :cell_lanes]], -1).reshape(*counts.shape[:2], -1).astype(np.int8)
+    )
 
 
 def merge(folds, merges):

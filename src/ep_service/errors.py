@@ -7,3 +7,7 @@ class InputError(Exception):
 
 class InputWarning(UserWarning):
     """Something in the input was worked around, and the user should know."""
+
+
+class StoreError(InputError):
+    """The store cannot be used at all, as when its disk is full. No beam is to blame."""

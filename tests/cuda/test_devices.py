@@ -16,7 +16,7 @@ from ep_service.errors import InputError, InputWarning
 from ep_service.kernels.devices import visible_gpus
 from ep_service.pipeline import gpus
 from ep_service.pipeline.cluster import open_client
-from ep_service.pipeline.graph import submit
+from ep_service.pipeline.submit import submit
 from ep_service.settings import Settings
 from ep_service.simulate import Observation, Pulsar, simulate
 

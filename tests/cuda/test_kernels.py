@@ -103,9 +103,15 @@ def test_dedispersion_adds_to_the_sums_and_drops_what_falls_outside(gpu):
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_every_model_keeps_the_cpus_survivors(gpu, model):
-    survivors, _ = same_survivors(gpu, Problem(**SMALL, model=model, snr=10))
+    survivors, _ = same_survivors(gpu, Problem(**SMALL, model=model))
     assert survivors["snr"].max() > 7
     assert (model is ORBIT) == (len(set(survivors["w"])) > 1)
+
+
+def test_a_narrow_band_keeps_the_cpus_survivors(gpu):
+    whole = Problem(**SMALL)
+    tally = same_survivors(gpu, replace(whole, spins_hz=(SPIN_HZ - 0.1, SPIN_HZ + 0.1)))[1]
+    assert 0 < tally["leaves"].sum() < 0.9 * whole.prune(CPU)[0]
 
 
 @pytest.mark.parametrize("duty", [0.05, 0.034])
@@ -170,19 +176,20 @@ def test_full_buffers_lose_nothing(gpu, monkeypatch, launches):
 
 @pytest.fixture
 def wide(monkeypatch):
-    """A problem whose table takes 3 MB, and its trees far less."""
+    """A problem whose table takes 1.3 MB, and its trees far less."""
     monkeypatch.setattr(forest, "FIRST_CELLS", 256)
     return Problem(seeds=330, anchors=2, model=MODELS[2], segments=16, snr=9)
 
 
 def test_a_table_too_large_for_the_free_memory_is_made_in_parts(gpu, wide, monkeypatch, launches):
-    monkeypatch.setattr(device, "free_bytes", lambda: 2e6)
+    monkeypatch.setattr(device, "free_bytes", lambda: 1.1e6)
     assert len(same_survivors(gpu, wide)[0])
     assert len({rows for rows, _ in launches}) > 3 and forest.Fate.STRAYED not in fates(launches)
 
 
 def test_trees_that_leave_the_rows_held_run_again_on_more(gpu, wide, monkeypatch, launches):
-    monkeypatch.setattr(device, "free_bytes", lambda: 2e6)
+    monkeypatch.setattr(device, "free_bytes", lambda: 1.1e6)
+    wide = replace(wide, thresholds=(0.5, 5.6))  # so that some leaves drift far
     trees = forest.Forest(wide.tables, wide.table(gpu), wide.trees)
     trees._reach = 0.1
     assert [each.tobytes() for each in trees.run()] == [each.tobytes() for each in wide.prune(CPU)[1]]
@@ -190,8 +197,8 @@ def test_trees_that_leave_the_rows_held_run_again_on_more(gpu, wide, monkeypatch
 
 
 def test_running_out_of_memory_splits_the_block(emulated, wide, monkeypatch, launches):
-    monkeypatch.setattr(device, "free_bytes", lambda: 8e6)  # as if another process took most of it
-    monkeypatch.setattr(emulator.gpu, "total_bytes", emulator.gpu.used_bytes + 2.5e6)
+    monkeypatch.setattr(device, "free_bytes", lambda: 4e6)  # as if another process took most of it
+    monkeypatch.setattr(emulator.gpu, "total_bytes", emulator.gpu.used_bytes + 1.3e6)
     assert len(same_survivors(emulated, wide)[0])
     assert len({rows for rows, _ in launches}) > 1
 

@@ -11,6 +11,7 @@ from ep_service.kernels.cpu import CpuBackend, instruction_sets
 from ep_service.motion import LIGHT_M_S, Circular, Polynomial
 from ep_service.plan.duty import DutyClass
 from ep_service.plan.mock import MockSky
+from ep_service.plan.regions import padded_spins
 from ep_service.plan.rules import Levels, Passes
 from ep_service.simulate import Pulsar, phase_turns
 
@@ -59,22 +60,37 @@ def test_every_instruction_set_keeps_the_twins_survivors(model, case):
     assert case != "overloaded" or tally["overloads"].any()
 
 
+@pytest.mark.parametrize("model", ["circular", "three orbits"])
+def test_a_narrow_band_keeps_the_twins_survivors_with_fewer_leaves(model):
+    passes = Passes.even(MODELS[model], DutyClass(0.1), CYCLES, SEGMENTS, 3)
+    table = MockSky(passes, seed=2, band_cycles=0.1).draw(9)
+    seed = np.rint(table.track.frequency[passes.anchors] / passes.duty_class.seed_spacing).astype(int)
+    tables = passes.tables(Levels(RISING + 0.5, 30, 10**6), table.folds.shape[1], 16)
+    trees = partial(passes.trees, seed - 3, seed + 4, 4, table.first_row)
+
+    found, tally = assert_twins_agree(tables, table.folds, trees(table.spins))
+    everywhere, all_tally = CpuBackend().prune(tables, table.folds, trees())
+
+    assert tally["leaves"].sum() < 0.95 * all_tally["leaves"].sum()
+    assert found["snr"].max() == everywhere["snr"].max() > 7
+
+
 def test_sums_saturate_and_ties_are_broken_alike():
     passes = Passes.even(MODELS["accel"].scaled(0.1), DutyClass(0.1), CYCLES, 300, 1)
-    folds = np.full((300, 1, 256), 127, np.int8)
+    folds = np.full((300, 1, passes.duty_class.row_bytes), 127, np.int8)
     tables = passes.tables(Levels(np.zeros(300), np.inf, 5), 1, 16)
     found, _ = assert_twins_agree(tables, folds, passes.trees(np.array([2400]), np.array([2402]), 2, 0))
     assert found[found["stages"] == 300]["snr"] == pytest.approx(32767 / 16 / np.sqrt(300))
 
 
-def closest_cell(passes, truth):
+def closest_cell(passes, truth, spins=(-np.inf, np.inf)):
     """Grow the tree with no thresholds. To keep it small, forget cells that have clearly left the track."""
     times = np.arange(len(passes.weights)) - (len(passes.weights) - 1) / 2
     frequency = truth(times[passes.anchors] + 0.5) - truth(times[passes.anchors] - 0.5)
     seed = np.rint(frequency / passes.duty_class.seed_spacing).astype(int)
-    (tree,) = passes.trees(seed - 4, seed + 5, 9, 0)
+    (tree,) = passes.trees(seed - 4, seed + 5, 9, 0, spins)
     tables = passes.tables(Levels(np.zeros(len(times)), np.inf, 1), 1, 16)
-    cells = twins.plant(tables.setup[0], tree)
+    cells = twins.plant(tables.setup[0], tree)[:: passes.duty_class.roots]
     for stage in range(len(times)):
         cells, _ = twins.grow(tables, tree, stage, cells)
         survivors = np.zeros(len(cells), twins.layout.SURVIVOR)
@@ -83,27 +99,37 @@ def closest_cell(passes, truth):
         phase = passes.model.track(passes.parameters(tree[None], survivors), times).phase
         distance = np.std((phase - truth(times))[:, passes.order[0, : stage + 1]], axis=1)
         cells = cells[np.argsort(distance)[:150]] if stage > 3 else cells
-    return distance.min() / passes.duty_class.step
+    return distance.min(initial=np.inf) / passes.duty_class.step
 
 
-@settings(max_examples=30)
+@settings(max_examples=40)
 @given(
     orbits=st.sampled_from([0.5, 1, 3]),
     slowness=st.floats(1, 4),
     size=st.floats(0, 1),
     angle=st.floats(0, 2 * np.pi),
     anchor=st.integers(6, 41),  # the outermost passes leave holes for about one orbit in ten
+    is_banded=st.booleans(),
 )
-@example(orbits=1, slowness=1, size=1, angle=0, anchor=24)  # no acceleration at the anchor: the paper's hole
-@example(orbits=1, slowness=1, size=1, angle=np.pi / 2, anchor=24)
-def test_an_unpruned_tree_covers_every_allowed_orbit(orbits, slowness, size, angle, anchor):
+@example(orbits=1, slowness=1, size=1, angle=0, anchor=24, is_banded=False)  # the paper's hole
+@example(orbits=1, slowness=1, size=1, angle=np.pi / 2, anchor=24, is_banded=True)
+def test_an_unpruned_tree_covers_every_allowed_orbit(orbits, slowness, size, angle, anchor, is_banded):
     model = Circular(0.06 / orbits**2, (2 * np.pi * orbits / 48) ** 2)
     axis = size * model.max_axis * slowness ** (2 / 3)
-    truth = partial(
-        phase_turns, Pulsar(f=CYCLES / (1 + model.doppler(0)), porb=48 / orbits * slowness, x=axis, psi=angle)
-    )
+    spin = CYCLES / (1 + model.doppler(0))
+    truth = partial(phase_turns, Pulsar(f=spin, porb=48 / orbits * slowness, x=axis, psi=angle))
     passes = replace(Passes.even(model, DutyClass(0.1), CYCLES, 48, 1), anchors=np.array([anchor]))
-    assert closest_cell(passes, truth) < 1
+    spins = padded_spins(model, spin, spin) if is_banded else (-np.inf, np.inf)  # on both edges at once
+    assert closest_cell(passes, truth, spins) < 1
+
+
+def test_an_orbit_whose_spin_is_outside_the_band_is_dropped():
+    model = Circular(0.06, (2 * np.pi / 48) ** 2)
+    spin = CYCLES / (1 + model.doppler(0))
+    truth = partial(phase_turns, Pulsar(f=spin, porb=60, x=0.04, psi=1))
+    passes = Passes.even(model, DutyClass(0.1), CYCLES, 48, 1)
+    assert closest_cell(passes, truth, (spin - 0.1, spin + 0.1)) < 1
+    assert closest_cell(passes, truth, (spin + 0.2, spin + 0.4)) > 3
 
 
 @settings(max_examples=20)

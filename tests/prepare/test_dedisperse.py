@@ -1,3 +1,4 @@
+from contextlib import closing
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,7 @@ from ep_service.errors import InputError
 from ep_service.kernels.dedisperse import Terms, normalise, shift_and_sum
 from ep_service.prepare import plan_trials
 from ep_service.prepare.dedisperse import Dedisperser
+from ep_service.prepare.spool import Spool
 from ep_service.settings.data import DataSettings
 from ep_service.simulate import Observation, Pulsar, simulate
 
@@ -64,6 +66,34 @@ def test_every_channel_lands_within_two_samples_at_every_dm(band_mhz):
         assert sums[trial, 1000] > 0.4 * len(band_mhz)
 
 
+@pytest.mark.parametrize("window_values", [1, 50_000, 10**6])
+@pytest.mark.parametrize("lowest_dm", [0.0, 300.0])
+def test_sums_made_a_stretch_at_a_time_are_those_made_at_once(
+    monkeypatch, tmp_path, window_values, lowest_dm
+):
+    monkeypatch.setattr("ep_service.prepare.dedisperse.WINDOW_VALUES", window_values)
+    monkeypatch.setattr("ep_service.prepare.spool.IN_MEMORY_BYTES", 10_000)
+    dedisperser = Dedisperser(np.linspace(1500, 1200, 32), lowest_dm + np.arange(20), 1e-4)
+    pieces = list(
+        zip(range(0, 9000, 256), np.random.default_rng(0).random((35, 32, 256), np.float32), strict=False)
+    )
+    expected = np.zeros((20, 9100), np.float32)
+    dedisperser.add(pieces, expected)
+    with closing(Spool(9100, tmp_path)) as spool:
+        for start, sums in dedisperser.stream(pieces):
+            spool.write(start, sums)
+        np.testing.assert_array_equal([spool.read(trial) for trial in range(20)], expected)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_spool_that_cannot_be_written_names_its_directory(tmp_path):
+    with (
+        closing(Spool(2**21, tmp_path / "gone")) as spool,
+        pytest.raises(InputError, match="gone: cannot hold"),
+    ):
+        spool.write(0, np.zeros((1, 2**21), np.float32))
+
+
 @pytest.fixture(scope="module")
 def smeared(tmp_path_factory):
     path, pulsar = tmp_path_factory.mktemp("smeared") / "a.fil", Pulsar(snr=60, f=20.3, duty=0.05, dm=203)
@@ -71,15 +101,16 @@ def smeared(tmp_path_factory):
     return path, pulsar
 
 
-def test_the_plan_coarsens_with_dm_and_fits_its_memory(smeared):
+def test_the_plan_coarsens_with_dm_and_bounds_its_batches(smeared, monkeypatch):
+    monkeypatch.setattr("ep_service.prepare.trials.MOST_BATCH_BYTES", 8 << 20)
     beam, settings = one_beam(smeared[0]), DataSettings(dm_max=1000)
-    batches = plan_trials(beam, settings, 1e-4, memory_bytes=140 << 20)
+    batches = plan_trials(beam, settings, 1e-4)
     trials = [trial for batch in batches for trial in batch]
     steps = np.diff([trial.dm for trial in trials])
     assert trials[0].dm == 0 and 1000 - trials[-1].dm <= steps[-1] and steps[-2] > 20 * steps[0]
     assert (trials[0].sample_time_s, trials[-1].sample_time_s) == (64e-6, 16 * 64e-6)
     assert len({trial.length_s for trial in trials}) == 1
-    assert all(sum(4 * trial.n_samples for trial in batch) < 12 << 20 for batch in batches)
+    assert all(sum(4 * trial.n_samples for trial in batch) <= 8 << 20 for batch in batches)
     (fixed,) = plan_trials(beam, DataSettings(dm_min=1, dm_max=2, dm_step=0.5), 1e-4)
     assert [trial.dm for trial in fixed] == [1, 1.5, 2]
 

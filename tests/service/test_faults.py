@@ -26,8 +26,8 @@ from ep_service.formats import find_beams
 from ep_service.pipeline.cluster import open_client
 from ep_service.pipeline.events import Observer
 from ep_service.pipeline.faults import Faults, HaltError
-from ep_service.pipeline.graph import submit
 from ep_service.pipeline.run import run_search
+from ep_service.pipeline.submit import submit
 from ep_service.settings import Settings
 from ep_service.store import Store
 

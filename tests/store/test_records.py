@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from ep_service.errors import InputError
-from ep_service.store import DamagedRecordError, Record, Store, StoreError, records
+from ep_service.errors import InputError, StoreError
+from ep_service.store import DamagedRecordError, Record, Store, records
 
 KEY = "beams/c/trials/00000/folds"
 
@@ -52,7 +52,8 @@ def test_a_record_is_written_read_and_deleted(place, request, tmp_path, record):
     store.write(KEY, record)
     assert_same(store.read(KEY), record)
     rows = np.array([0, 5, 6, 19])
-    np.testing.assert_array_equal(store.read_rows(KEY, "spectrum", rows), record["spectrum"][rows])
+    np.testing.assert_array_equal(store.row_reader(KEY, "spectrum")(rows), record["spectrum"][rows])
+    np.testing.assert_array_equal(store.slices(KEY, "spectrum")[3:70], record["spectrum"][3:70])
     assert store.keys("beams") == ["beams/c"]
     store.delete("beams/c/trials")
     assert not store.has(KEY)

@@ -52,8 +52,8 @@ def run(args: argparse.Namespace) -> int:
 
     from ep_service.cli.display import Terminal, print_rows
     from ep_service.pipeline.preview import imagined_trial, preview
+    from ep_service.plan.bounds import describe_motion
     from ep_service.plan.estimate import describe_estimate
-    from ep_service.plan.regions import describe_motion
 
     with Terminal() as terminal:
         seen = preview(args.inputs or imagined_trial(args.length, args.tsamp), settings, terminal)

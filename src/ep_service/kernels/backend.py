@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.kernels.dedisperse import Terms
-from ep_service.kernels.layout import Spectra, Tables
+from ep_service.kernels.layout import QUAD, Spectra, Tables
 
 DeviceArray = Any  # stays where the back end put it; only `shape` may be read
 
@@ -40,7 +40,8 @@ class Backend(Protocol):
     ) -> NDArray[np.complex64]:
         """Return these bins of every segment's FFT of `size`, about its midpoint, as [bin, segment].
 
-        A segment is as long as `gain`, which multiplies it. Only this and `dedisperse` round by device.
+        A segment is as long as `gain`, which multiplies it. The series is read only in slices.
+        Only this and `dedisperse` round by device.
         """
 
     def upload(self, spectra: Spectra) -> Spectra:
@@ -49,8 +50,14 @@ class Backend(Protocol):
     def interpolate(self, spectra: Spectra, cycles: NDArray[np.float64]) -> DeviceArray:
         """Return the base folds at these frequencies."""
 
-    def table(self, spectra: Spectra, cycles: NDArray[np.float64], basis: NDArray[np.float32]) -> DeviceArray:
-        """Return those base folds filtered, as int8 [segment, row, sub-phase x 2 x lanes].
+    def table(
+        self,
+        spectra: Spectra,
+        cycles: NDArray[np.float64],
+        basis: NDArray[np.float32],
+        cell_lanes: int = QUAD,
+    ) -> DeviceArray:
+        """Return those base folds filtered, as int8 [segment, row, sub-phase x (lanes + cell_lanes)].
 
         `basis` is the template times cosine and sine: [harmonic, 2, sub-phase, lanes / 2].
         """
@@ -64,7 +71,7 @@ class Backend(Protocol):
         """Return the next level of the P-FFA: one cell for each MERGE, and half the segments."""
 
     def score(self, folds: DeviceArray, basis: NDArray[np.float32]) -> NDArray[np.float32]:
-        """Return the peak of each cell's filtered profile, for folds of one segment."""
+        """Return the peak of each cell's filtered profile over the basis, for folds of one segment."""
 
     def ascend(
         self,

@@ -8,7 +8,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from ep_service.kernels.dedisperse import Terms, shift_and_sum
-from ep_service.kernels.layout import SUB_PHASES, SURVIVOR, TALLY, Spectra, Tables
+from ep_service.kernels.layout import QUAD, SURVIVOR, TALLY, Spectra, Tables, row_bytes
 
 CACHE_LINE_BYTES = 64
 FOLDS_AT_ONCE_BYTES = 2**19  # float folds are made and used within the second-level cache
@@ -71,9 +71,9 @@ class CpuBackend:
         at_once = int(np.clip(MOST_BYTES_AT_ONCE // (4 * size), 1, SEGMENTS_AT_ONCE))
         padded = np.zeros((at_once, size), np.float32)
         for first in range(0, segments, at_once):
-            rows = padded[: segments - first]
-            for segment, row in enumerate(rows, start=first):
-                piece = series[segment * samples : (segment + 1) * samples]
+            rows, stretch = padded[: segments - first], series[first * samples : (first + at_once) * samples]
+            for segment, row in enumerate(rows):
+                piece = stretch[segment * samples : (segment + 1) * samples]
                 piece = np.pad(piece, (0, samples - len(piece))) if len(piece) < samples else piece
                 # The midpoint goes to index zero, so that phases refer to it.
                 np.multiply(piece[middle:], gain[middle:], out=row[: samples - middle])
@@ -91,10 +91,14 @@ class CpuBackend:
         return folds
 
     def table(
-        self, spectra: Spectra, cycles: NDArray[np.float64], basis: NDArray[np.float32]
+        self,
+        spectra: Spectra,
+        cycles: NDArray[np.float64],
+        basis: NDArray[np.float32],
+        cell_lanes: int = QUAD,
     ) -> NDArray[np.int8]:
-        segments, row_bytes = spectra.values.shape[1], SUB_PHASES * 4 * basis.shape[-1]
-        table = _aligned_bytes(segments * len(cycles) * row_bytes).reshape(segments, len(cycles), row_bytes)
+        segments, width = spectra.values.shape[1], row_bytes(2 * basis.shape[-1], cell_lanes)
+        table = _aligned_bytes(segments * len(cycles) * width).reshape(segments, len(cycles), width)
         rows = max(16, FOLDS_AT_ONCE_BYTES // (8 * segments * len(spectra.shift)))
         for row in range(0, len(cycles), rows):
             folds = self.interpolate(spectra, cycles[row : row + rows])

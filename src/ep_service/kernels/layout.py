@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 TERMS = 5
 AXES = TERMS - 1
 SUB_PHASES = 4
+QUAD = 4
 SHAPES_PER_RADIAN = 64
 TAPS = 4
 TAP_POSITIONS = 1024
@@ -19,7 +20,7 @@ def _fields(kind: str, names: str) -> list[tuple[str, str]]:
 
 SETUP = np.dtype(
     [
-        *_fields("i4", "stages lanes rows survivor_cap harvest_cap is_orbit"),
+        *_fields("i4", "stages lanes cell_lanes rows survivor_cap harvest_cap is_orbit"),
         *_fields("f4", "rows_per_cycle seed_spacing step max_w mass_scale"),
         ("root_width", "f4", AXES),
         *_fields("i4", "widths bends ascend_every is_taylor_orbit validates"),
@@ -29,7 +30,10 @@ SETUP = np.dtype(
 STAGE = np.dtype(
     _fields("i4", "segment threshold harvest_level") + _fields("f4", "counts_per_sigma time centre half")
 )
-TREE = np.dtype(_fields("i4", "pass seeds") + _fields("f4", "whole_cycles first_carrier first_row"))
+TREE = np.dtype(
+    _fields("i4", "pass seeds")
+    + _fields("f4", "whole_cycles first_carrier first_row lowest_spin highest_spin")
+)
 RULE = np.dtype(
     [
         *((name, "f4", TERMS) for name in ("value", "slope", "bend")),
@@ -41,6 +45,11 @@ ORBIT_SHAPE = np.dtype(_fields("f4", "even_mean odd_slope even_rms odd_rms even_
 SURVIVOR = np.dtype([*_fields("i4", "tree stages"), *_fields("f4", "snr w seed"), ("c", "f4", TERMS)])
 TALLY = np.dtype(_fields("i8", "leaves survivors overloads"))
 MERGE = np.dtype([("cell", "i4", 2), ("phase", "f4", 2)])
+
+
+def row_bytes(lanes: int, cell_lanes: int) -> int:
+    """Each sub-phase's lanes are followed by the first of them again, as many as a cell carries."""
+    return SUB_PHASES * (lanes + cell_lanes)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, floor, pi, sqrt
+from math import ceil, floor, inf, pi, sqrt
 from time import perf_counter
 from typing import Any
 
@@ -45,6 +45,7 @@ class Problem:
     survivor_cap: int = 4096
     harvest_cap: int = 64
     counts_per_sigma: float = COUNTS_PER_SIGMA
+    spins_hz: tuple[float, float] = (-inf, inf)
 
     @cached_property
     def passes(self) -> Passes:
@@ -102,11 +103,14 @@ class Problem:
     @cached_property
     def trees(self) -> NDArray[np.void]:
         first = np.full(self.anchors, round(SPIN_HZ / self.passes.duty_class.seed_spacing) - self.seeds // 2)
-        return self.passes.trees(first, first + self.seeds, self.seeds_per_tree, self._rows.start)
+        return self.passes.trees(
+            first, first + self.seeds, self.seeds_per_tree, self._rows.start, self.spins_hz
+        )
 
     def table(self, backend: Backend) -> DeviceArray:
-        cycles = np.array(self._rows) / self.passes.duty_class.rows_per_cycle
-        return backend.table(self._spectra(backend), cycles, self._basis(self.counts_per_sigma))
+        duty_class, basis = self.passes.duty_class, self._basis(self.counts_per_sigma)
+        cycles = np.array(self._rows) / duty_class.rows_per_cycle
+        return backend.table(self._spectra(backend), cycles, basis, duty_class.cell_lanes)
 
     def dedisperse(self, backend: Backend) -> Answer:
         dedisperser = Dedisperser(np.linspace(1500, 1200, len(self._piece)), range(32), 1e-4)

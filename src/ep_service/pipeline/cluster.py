@@ -70,6 +70,10 @@ def local_workers(settings: MachineSettings) -> int:
     return settings.workers or max(1, min(CPU_COUNT, MEMORY_LIMIT // settings.memory_bytes))
 
 
+def count_cores(client: Client) -> int:
+    return sum(client.nthreads().values())
+
+
 @contextmanager
 def open_client(settings: MachineSettings, *, port: int = 0, dashboard_port: int = 0) -> Iterator[Client]:
     """The ports are those of a local cluster, which has a dashboard only if that is given one."""

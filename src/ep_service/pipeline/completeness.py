@@ -20,8 +20,8 @@ from ep_service.pipeline.events import Observer
 from ep_service.pipeline.gpus import task_backend
 from ep_service.pipeline.outline import Outline, calibrate_all, outline_beam
 from ep_service.pipeline.records import read_series, series_record
+from ep_service.plan.bounds import shortest_period_s
 from ep_service.plan.planner import SearchSpace, TrialPlan
-from ep_service.plan.regions import shortest_period_s
 from ep_service.prepare import inspect_beam, prepare_batch
 from ep_service.reduce.bright import SeriesFolds, remove_bright
 from ep_service.reduce.targeted import recovered_snr

@@ -19,6 +19,7 @@ from ep_service.pipeline.records import read_series
 from ep_service.pipeline.refolding import Target, add_subbands, observe
 from ep_service.pipeline.tasks import read_cleaning
 from ep_service.prepare import Cleaning, prepare_batch
+from ep_service.prepare.trials import most_trials_per_batch
 from ep_service.report.bundle import Diagnostics, Folded
 from ep_service.report.folds import Fold, Folds
 from ep_service.report.observation import MODEL_COLUMNS, Observation, Row, ephemeris_of, rows_of
@@ -134,9 +135,10 @@ class _Examiner:
                 missing.append(self.trials[index])
         for _, group in groupby(missing, lambda trial: trial.sample_time_s):
             alike = list(group)
-            size = max(1, self.settings.memory_bytes // (16 * alike[0].n_samples) - 2)  # a quarter of memory
+            size, scratch = most_trials_per_batch(alike[0].n_samples), self.store.directory
             for first in range(0, len(alike), size):
-                for series in prepare_batch(self.beam, alike[first : first + size], cleaning, self.settings):
+                some = alike[first : first + size]
+                for series in prepare_batch(self.beam, some, cleaning, self.settings, scratch=scratch):
                     for pulsar in self.known:
                         _subtract(series, pulsar)
                     yield series

@@ -13,11 +13,11 @@ from distributed import Client, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from ep_service.errors import InputError
+from ep_service.errors import InputError, StoreError
 from ep_service.formats import Beam
 from ep_service.kernels.devices import GpuError
 from ep_service.pipeline.events import Observer
-from ep_service.store import DamagedRecordError, Store, StoreError
+from ep_service.store import DamagedRecordError, Store
 
 MOST_REPAIRS = 3  # of one record
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -1,8 +1,7 @@
 """The Dask graph: beams x DM trials x blocks x batches of passes."""
 
-import uuid
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -12,31 +11,22 @@ from distributed import Client, Future, as_completed
 from ep_service.formats import Beam
 from ep_service.formats.par import Ephemeris
 from ep_service.pipeline import tasks
+from ep_service.pipeline.cluster import count_cores
 from ep_service.pipeline.diagnosing import diagnose
 from ep_service.pipeline.events import Observer
 from ep_service.pipeline.faults import Faults
-from ep_service.pipeline.gpus import Routes, gpu_routes, run_task
+from ep_service.pipeline.gpus import Routes, gpu_routes
 from ep_service.pipeline.keys import TrialKeys, beam_key
 from ep_service.pipeline.outline import Outline, caveats
-from ep_service.pipeline.relay import relay_warnings
 from ep_service.pipeline.sifting import sift
+from ep_service.pipeline.submit import submit
 from ep_service.plan.blocks import job_cost_s
 from ep_service.plan.estimate import step_costs_s
 from ep_service.plan.footprint import fold_ranges
 from ep_service.plan.planner import BeamPlan
-from ep_service.prepare import Cleaning, share_birdies
-from ep_service.settings import Settings
-from ep_service.store import Record, Store
+from ep_service.store import Store
 
 _priorities = count(0, -1)  # earlier trials, of any search, finish and free their scratch first
-
-
-def _after(function: Callable[..., None], arguments: tuple, *_finished: list[str]) -> list[str]:
-    """Tasks meet through the store, so all that they take from each other is the order. Return warnings."""
-    heard: list[str] = []
-    with relay_warnings(heard.append):
-        run_task(function, *arguments)
-    return heard
 
 
 def _unless_reduced(step: Callable[..., None], work: tasks.TrialWork, *arguments: Any) -> None:
@@ -45,56 +35,15 @@ def _unless_reduced(step: Callable[..., None], work: tasks.TrialWork, *arguments
         step(work, *arguments)
 
 
-@dataclass(frozen=True)
-class _Opaque:
-    """Keeps Dask from searching a task's arguments for other tasks."""
-
-    arguments: tuple
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.arguments)
+def most_trials(cores: int) -> int:
+    """Return how many DM trials in flight keep the cores busy; no further batch starts beyond that."""
+    return 2 * max(1, cores)
 
 
-def submit(
-    client: Client,
-    step: str,
-    function: Callable[..., None],
-    *arguments: Any,
-    after: Sequence[Future] = (),
-    priority: int = 0,
-    resources: dict[str, int] | None = None,
-) -> Future:
-    key = f"{step}-{uuid.uuid4().hex}"
-    return client.submit(
-        _after, function, _Opaque(arguments), *after, key=key, priority=priority, resources=resources
+def trials_holding_scratch(cores: int, outlines: Sequence[Outline]) -> int:
+    return (
+        most_trials(cores) - 1 + max((len(batch) for each in outlines for batch in each.batches), default=1)
     )
-
-
-def most_trials(client: Client) -> int:
-    """Return how many DM trials in flight keep the cluster busy; no further batch starts beyond that."""
-    return 2 * max(1, sum(client.nthreads().values()))
-
-
-def clean_beams(
-    client: Client, store: Store, beams: Sequence[Beam], settings: Settings, faults: Faults
-) -> None:
-    """Inspect each beam, then let those of one pointing share what they found."""
-    inspections: dict[str, Cleaning] = {}
-    while beams := [beam for beam in beams if beam.name not in faults.failed]:
-        if all(store.has(beam_key(b.name, name)) for b in beams for name in ("inspection", "cleaning")):
-            return
-        futures = [submit(client, "inspect", tasks.inspect, store, beam, settings) for beam in beams]
-        for beam, future in zip(beams, futures, strict=True):
-            with faults.of(beam):
-                for text in future.result():
-                    faults.warn_once(text)
-                inspections[beam.name] = tasks.read_cleaning(store, beam_key(beam.name, "inspection"))
-        if not faults.repair(store):
-            break
-    beams = [beam for beam in beams if beam.name not in faults.failed]
-    for beam, cleaning in zip(beams, share_birdies(beams, [inspections[b.name] for b in beams]), strict=True):
-        if not store.has(beam_key(beam.name, "cleaning")):
-            store.write(beam_key(beam.name, "cleaning"), Record(*cleaning.to_arrays()))
 
 
 class Graph:
@@ -158,7 +107,7 @@ class Graph:
                 self._client.cancel(list(self._cost_s))
 
     def _wait_for_room(self) -> None:
-        limit = most_trials(self._client)  # workers come and go
+        limit = most_trials(count_cores(self._client))  # workers come and go
         self._wait_until(lambda: len(self._trial_ends) < limit)
 
     def _wait_until(self, is_ready: Callable[[], bool]) -> None:

@@ -8,12 +8,12 @@ from distributed import Client, as_completed
 from ep_service.errors import InputError
 from ep_service.formats import Beam
 from ep_service.pipeline.events import Observer
+from ep_service.plan.bounds import FEWEST_TURNS, choose_band
 from ep_service.plan.cache import load_calibration, save_calibration
 from ep_service.plan.calibration import Calibration, Request
-from ep_service.plan.footprint import WORKER_BYTES
 from ep_service.plan.methods import calibrate, search_space
 from ep_service.plan.planner import BeamPlan, SearchSpace
-from ep_service.plan.regions import FEWEST_TURNS, choose_band, narrowest_pulse_s
+from ep_service.plan.regions import narrowest_pulse_s
 from ep_service.prepare import describe_frame, plan_trials
 from ep_service.settings import Settings
 
@@ -34,9 +34,9 @@ def outline_beam(beam: Beam, settings: Settings) -> Outline:
     pulse_s = header.sample_time_s
     if beam.is_filterbank:
         pulse_s = narrowest_pulse_s(settings, choose_band(settings, source, header.length_s, pulse_s))
-    batches = plan_trials(beam, settings, pulse_s, memory_bytes=int(settings.memory_bytes - WORKER_BYTES))
+    batches = plan_trials(beam, settings, pulse_s)
     channels = len(header.frequencies_mhz) if beam.is_filterbank else 0
-    space = search_space(settings, [trial for batch in batches for trial in batch], channels)
+    space = search_space(settings, [trial for batch in batches for trial in batch], channels, len(batches))
     if not any(space.layouts):
         raise InputError(
             f"{source}: smearing has erased the whole band at these DMs; lower --f-min or --dm-min."

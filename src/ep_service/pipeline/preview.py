@@ -9,6 +9,7 @@ from ep_service.errors import InputError
 from ep_service.formats import find_beams
 from ep_service.pipeline.cluster import local_workers, open_client
 from ep_service.pipeline.events import Observer
+from ep_service.pipeline.graph import trials_holding_scratch
 from ep_service.pipeline.outline import (
     cached_calibrations,
     calibrate_all,
@@ -55,7 +56,7 @@ def preview(source: Sequence[str | Path] | Trial, settings: Settings, observer: 
             calibrations = calibrate_all(client, spaces, observer)
 
     plans = [space.plan(calibrations) for space in spaces]
-    at_once = 2 * local_workers(settings) - 1 + max((len(b) for o in outlines for b in o.batches), default=1)
+    at_once = trials_holding_scratch(local_workers(settings), outlines)
     notes = [note for outline, plan in zip(outlines, plans, strict=False) for note in caveats(outline, plan)]
 
     def cpu_s(snr: float, completeness: float) -> float:

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from functools import cache, lru_cache, partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,11 +26,12 @@ def series_record(series: Series, masks: list[dict]) -> Record:
     )
 
 
-def read_series(store: Store, key: str) -> Series:
-    record = store.read(key)
+def read_series(store: Store, key: str, *, is_whole: bool = True) -> Series:
+    """Unless it is read whole, the samples can only be sliced."""
+    record = store.read(key, None if is_whole else ["weights"])
     return Series(
         trial=Trial(**record.attrs["trial"]),
-        samples=record["samples"],
+        samples=record["samples"] if is_whole else cast(Any, store.slices(key, "samples")),
         weights=record["weights"],
         weight_stride=record.attrs["weight_stride"],
     )

@@ -9,19 +9,20 @@ from distributed import Client
 
 from ep_service.formats import Beam
 from ep_service.formats.par import read_par
-from ep_service.pipeline.cluster import open_client
+from ep_service.pipeline.cleaning import clean_beams
+from ep_service.pipeline.cluster import count_cores, open_client
 from ep_service.pipeline.directory import claim
 from ep_service.pipeline.events import Observer
 from ep_service.pipeline.faults import Faults, HaltError, halt_if_fatal, needing
 from ep_service.pipeline.gpus import describe_devices, local_gpus
-from ep_service.pipeline.graph import Graph, clean_beams, most_trials
+from ep_service.pipeline.graph import Graph, trials_holding_scratch
 from ep_service.pipeline.inputs import readable_beams, with_absolute_paths
 from ep_service.pipeline.keys import beam_key
 from ep_service.pipeline.outline import calibrate_all, caveats, outline_beam
 from ep_service.pipeline.reporting import read_catalogue, write_report
 from ep_service.pipeline.results import Results, gather_results
+from ep_service.plan.bounds import describe_motion
 from ep_service.plan.estimate import Estimate, describe_estimate, estimate
-from ep_service.plan.regions import describe_motion
 from ep_service.settings import Settings
 from ep_service.store import Store
 
@@ -83,8 +84,7 @@ def _search(
         observer.note(f"device: {describe_devices(client, settings.device)}")
         calibrations = calibrate_all(client, (outline.space for outline in outlines), observer)
         plans = [outline.space.plan(calibrations) for outline in outlines]
-        largest_batch = max(len(batch) for outline in outlines for batch in outline.batches)
-        cost = estimate(plans, most_trials(client) - 1 + largest_batch)
+        cost = estimate(plans, trials_holding_scratch(count_cores(client), outlines))
         observer.note(describe_motion(settings, plans[0].space.length_s, plans[0].space.band_hz[1]))
         observer.note(describe_estimate(cost))
         if not all(store.has(beam_key(outline.beam.name, "candidates")) for outline in outlines):

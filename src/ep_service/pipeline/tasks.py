@@ -83,7 +83,9 @@ def prepare(beam: Beam, batch: Sequence[TrialWork], known: Sequence[Ephemeris]) 
         cleaning = read_cleaning(store, beam_key(beam.name, "cleaning"))
         # The whole batch is made even so: its trials share sub-bands, and must come out as they first did.
         backend = task_backend(settings.device, is_exact=False)
-        made = prepare_batch(beam, [work.trial for work in batch], cleaning, settings, backend)
+        made = prepare_batch(
+            beam, [work.trial for work in batch], cleaning, settings, backend, store.directory
+        )
         for work, is_wanted, series in zip(batch, wanted, made, strict=True):
             if is_wanted:
                 masks = []
@@ -98,7 +100,8 @@ def fold(work: TrialWork, segmentation: Segmentation) -> None:
         with Meter() as meter:
             ranges = fold_ranges(work.plan.model, work.plan.regions)[segmentation]
             backend = task_backend(work.settings.device, is_exact=False)
-            state = fold_series(read_series(work.store, work.keys.series), segmentation, ranges, backend)
+            series = read_series(work.store, work.keys.series, is_whole=False)
+            state = fold_series(series, segmentation, ranges, backend)
             write(work.store, key, fold_record(state), meter, "fold")
 
 

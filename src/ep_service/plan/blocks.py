@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from math import ceil, log
+from math import ceil, inf, log
 
 import numpy as np
 
@@ -24,10 +24,10 @@ JOB_S = 1.5
 WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
 USUAL_TABLE_BYTES, TABLE_SHARE = 96e6, 0.7  # of the spare memory; trees have the rest
 # A tree's leaves at its widest stage: few enough to stay in cache, but orbits need many to share each node.
-TREE_LEAVES, ORBIT_TREE_LEAVES = 4000, 12000
+TREE_LEAVES, ORBIT_TREE_LEAVES = 4000, 24000
 FFA_ROW_BYTES = 24  # it keeps only each row's score
 NEAR_SEEDS = 3
-SURVIVOR_BYTES, LEAVES_PER_SURVIVOR = 40, 6
+SURVIVOR_BYTES, COPIES_OF_SURVIVOR = 40, 6  # a stage holds several lists, each with room to grow
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Block:
     table_bytes: float
     table_s: float
     leaf_s: float
+    spins_hz: tuple[float, float] = (-inf, inf)  # outside which orbits are dropped
     near_hz: Floats | None = None  # a track's frequency in each segment, to seed only beside it
 
     @property
@@ -118,16 +119,18 @@ class RegionSearch:
     def _block(self, low_hz: float, high_hz: float) -> Block:
         region, duty_class, segmentation = self.region, self.region.duty_class, self.region.segmentation
         rows = len(table_rows(self.model, region, low_hz, high_hz)) * segmentation.count
-        width = duty_class.lanes / LANES
+        width, cell_width = duty_class.lanes / LANES, max(1, duty_class.cell_lanes / LANES)
         seeds = (high_hz - low_hz) * segmentation.length_s / duty_class.seed_spacing
         growth = np.zeros(segmentation.count)
         if self.calibration:
             size = Request.gain(region, high_hz) / self.gain
             growth = np.maximum(1, self.calibration.growth * size**self.calibration.growth_index)
-        leaves, survivors = noise_load(growth, self.survival, duty_class.lanes)
+        leaves, survivors = noise_load(growth, self.survival, duty_class)
+        in_band = self.calibration.in_band if self.calibration and not self.is_scout else 1.0
+        leaves = leaves * in_band
         tree_leaves = ORBIT_TREE_LEAVES if self.model.name == "circular" else TREE_LEAVES
-        seeds_per_tree = int(np.clip(tree_leaves / (width * max(1, leaves.max())), 1, 256))
-        cell_bytes = LEAVES_PER_SURVIVOR * (SURVIVOR_BYTES + 2 * duty_class.lanes)
+        seeds_per_tree = int(np.clip(tree_leaves / (cell_width * max(1, leaves.max())), 1, 256))
+        cell_bytes = COPIES_OF_SURVIVOR * (SURVIVOR_BYTES + 2 * duty_class.cell_lanes)
         room = int((1 - TABLE_SHARE) * self.memory_bytes / cell_bytes / seeds_per_tree)
         if room < 2 * survivors.max():
             raise InputError(
@@ -145,7 +148,7 @@ class RegionSearch:
             seeds_per_tree=seeds_per_tree,
             passes=self.passes,
             batch=range(self.passes),
-            survivors=seeds * survivors,
+            survivors=seeds * survivors * in_band,
             leaves=float(seeds * leaves.sum() if self.calibration else rows),
             table_bytes=rows * (duty_class.row_bytes if self.calibration else FFA_ROW_BYTES),
             table_s=rows
@@ -153,7 +156,8 @@ class RegionSearch:
             * width
             * (1 + duty_class.sharpness)
             / 2,
-            leaf_s=LEAF_S.get(self.model.name, POLYNOMIAL_LEAF_S) * (1 + width) / 2,
+            spins_hz=(-inf, inf) if self.is_scout else region.spins_hz(self.model),
+            leaf_s=LEAF_S.get(self.model.name, POLYNOMIAL_LEAF_S) * (1 + cell_width) / 2,
         )
 
 

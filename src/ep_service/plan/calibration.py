@@ -1,7 +1,7 @@
 """Turn a promise of completeness into thresholds, by running the real kernel on simulated pulsars."""
 
-from dataclasses import astuple, dataclass, replace
-from math import ceil, log2, sqrt
+from dataclasses import astuple, dataclass, field, replace
+from math import ceil, inf, log2, sqrt
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -10,13 +10,12 @@ from scipy.special import log_ndtr
 
 from ep_service.errors import InputError
 from ep_service.motion import Floats, Model
-from ep_service.plan.duty import LANES, REFERENCE_DUTY, DutyClass
+from ep_service.plan.duty import REFERENCE_CLASS
 from ep_service.plan.mock import MockSky
 from ep_service.plan.regions import Region
 from ep_service.plan.rules import Levels, Passes, roomy_cap
 from ep_service.plan.thresholds import Stopping, noise_load, unpruned_growth
 
-REFERENCE_CLASS = DutyClass(REFERENCE_DUTY)
 REFERENCE_CYCLES = 2.0**16  # any spin will do: only the size of the motion in cycles matters
 # The share of a pulsar's S/N that thresholds are made for. From 0.8 to 1 the promise costs about the same,
 # and towards 1 the completeness rises more steeply above it.
@@ -31,6 +30,8 @@ FREE_LEAVES_PER_SEGMENT = 12
 POLISH_LOSS_SNR = 0.15
 MARGIN_SNR = 0.1  # the fit's own error, since a promise is a lower bound
 MOST_SURVIVORS_PER_SEED = 1e6
+WIDE_BAND = 8.0  # in Doppler shifts; beyond it, few seeds feel the edges
+BAND_SEEDS = 6
 
 
 def _round_up(value: Any) -> Any:
@@ -56,6 +57,7 @@ class Request:
     final: float
     harvest: float
     bright: float
+    band: float = field(default=inf, kw_only=True)  # the width of the spins kept, in Doppler shifts
 
     @staticmethod
     def gain(region: Region, frequency_hz: float) -> float:
@@ -74,7 +76,14 @@ class Request:
         before, after = (np.array(each.extents(1.0, segmentation.count)) for each in (scaled, rounded))
         if len(ratios := after[before > 0] / before[before > 0]):
             gain *= float(np.exp(np.log(ratios).mean()))
+        low_hz, high_hz = region.spins_hz(model)
+        band = (high_hz - low_hz) / (model.doppler(0) * region.high_hz) if high_hz < inf else inf
+        levels["band"] = _round_up(band) if band < WIDE_BAND else inf
         return cls(rounded, segmentation.count, min(passes, segmentation.count), **levels), gain
+
+    @property
+    def band_cycles(self) -> float:
+        return self.band * self.model.doppler(0) * REFERENCE_CYCLES if self.band < inf else inf
 
     def geometry(self, passes: int, gain: float = 1.0) -> Passes:
         return Passes.even(
@@ -101,6 +110,7 @@ class Calibration:
     half_snr: float
     spread: float
     half_snr_per_effort: float
+    in_band: Floats | float = field(default=1.0, kw_only=True)  # the share of the growth that a band leaves
 
     def completeness(self, snr: float) -> float:
         return NormalDist(self.half_snr, sqrt(1 + self.spread**2)).cdf(snr)
@@ -134,13 +144,13 @@ def _seek_effort(
     request: Request, stopping: Stopping, effort: float, least: float, most: float
 ) -> tuple[float, Floats]:
     """Adjust the effort, a round of trials at a time, until the fitted completeness is the promised one."""
-    sky, rng = MockSky(request.geometry(request.passes), seed=0), np.random.default_rng(1)
+    sky, rng = MockSky(request.geometry(request.passes), 0, request.band_cycles), np.random.default_rng(1)
     effort, quantile = max(least, effort), NormalDist().inv_cdf(request.completeness)
     fit = guess = np.array([stopping.snr / KERNEL_EFFICIENCY - 0.8, 0.8, -0.42])
     outcomes: list[tuple[float, float, bool]] = []
     for finished in range(1, 2 * ROUNDS + 1):
         thresholds = stopping.thresholds(effort)
-        survivors = noise_load(stopping.growth, stopping.survival(thresholds, 0.0), LANES)[1].max()
+        survivors = noise_load(stopping.growth, stopping.survival(thresholds, 0.0), REFERENCE_CLASS)[1].max()
         if survivors > MOST_SURVIVORS_PER_SEED:
             raise InputError(
                 f"one seed of this search would keep {survivors:.1g} survivors, which is out of reach; "
@@ -161,10 +171,18 @@ def _seek_effort(
     return effort, fit + np.array([POLISH_LOSS_SNR, 0, 0])
 
 
+def _growth_in_band(request: Request) -> Floats:
+    """Return the unpruned growth, averaged over the seeds from the middle of the band to the last one."""
+    passes, half = request.geometry(min(3, request.segments)), request.band_cycles / 2
+    centres = passes.cycles + (np.arange(BAND_SEEDS) + 0.5) / BAND_SEEDS * half * (1 + 2 / request.band)
+    return np.mean([unpruned_growth(passes, spins=(each - half, each + half)) for each in centres], axis=0)
+
+
 def calibrate(request: Request) -> Calibration:
     growth = unpruned_growth(request.geometry(min(3, request.segments)))
     smaller = unpruned_growth(request.geometry(min(3, request.segments), gain=0.5))
-    stopping = request.stopping(growth)
+    in_band = np.minimum(1, _growth_in_band(request) / growth) if request.band < inf else 1.0
+    stopping = request.stopping(growth * in_band)
     scout = Stopping(growth, SCOUT_EFFICIENCY * request.bright, request.harvest)
     scout_thresholds = scout.thresholds(scout.effort_for(SCOUT_PASS_PROBABILITY))
 
@@ -187,12 +205,13 @@ def calibrate(request: Request) -> Calibration:
         stopping.survival(thresholds, 0.0),
         scout.survival(scout_thresholds, 0.0),
         *map(float, fit),
+        in_band=in_band,
     )
 
 
 def retarget(request: Request, calibration: Calibration, snr: float, completeness: float) -> Calibration:
     """Extrapolate to a nearby promise, well enough to estimate its cost."""
-    stopping = request.stopping(calibration.growth)
+    stopping = request.stopping(calibration.growth * calibration.in_band)
     change = (snr - MARGIN_SNR - calibration.snr_for(completeness)) / calibration.half_snr_per_effort
     effort = max(calibration.least_effort, calibration.effort + change)
     thresholds = stopping.thresholds(effort)

@@ -1,12 +1,13 @@
 """Duty classes: a template, and the resolution that it needs."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import ceil, log, pi, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ep_service.kernels.layout import SUB_PHASES
+from ep_service.kernels.layout import QUAD, SUB_PHASES, row_bytes
 from ep_service.motion import Floats
 
 # The sizes that suit a pulse of this FWHM. Narrower classes scale them all together.
@@ -26,10 +27,17 @@ def gaussian_harmonics(duty: float | Floats, harmonics: int) -> Floats:
     return amplitudes / np.linalg.norm(amplitudes, axis=-1, keepdims=True)
 
 
+@lru_cache(32)
+def _waves(lanes: int, harmonics: int) -> NDArray[np.float32]:
+    phase = (np.arange(lanes // 2) + np.arange(SUB_PHASES)[:, None] / SUB_PHASES) / lanes
+    angle = 2 * pi * np.arange(1, harmonics + 1)[:, None, None] * phase
+    return np.stack([np.cos(angle), np.sin(angle)], axis=1).astype(np.float32)
+
+
 @dataclass(frozen=True)
 class DutyClass:
     duty: float  # FWHM, as a fraction of a turn
-    row_stride: int = 1  # the scout skips rows, which costs it a few percent of S/N
+    row_stride: int = 1  # skipping rows costs a few percent of S/N
 
     @property
     def sharpness(self) -> float:
@@ -45,8 +53,18 @@ class DutyClass:
         return LANES * ceil(self.sharpness - 0.1)
 
     @property
+    def cell_lanes(self) -> int:
+        """The neighbouring lanes that one cell carries."""
+        return QUAD
+
+    @property
+    def roots(self) -> int:
+        """The cells that a seed starts with."""
+        return self.lanes // self.cell_lanes
+
+    @property
     def row_bytes(self) -> int:
-        return 2 * SUB_PHASES * self.lanes
+        return row_bytes(self.lanes, self.cell_lanes)
 
     @property
     def rows_per_cycle(self) -> int:
@@ -79,7 +97,8 @@ class DutyClass:
 
     def basis(self, harmonics: int, gain: float) -> NDArray[np.float32]:
         """Return the template as the kernels take it, for a profile with noise of `gain` rms."""
-        phase = (np.arange(self.lanes // 2) + np.arange(SUB_PHASES)[:, None] / SUB_PHASES) / self.lanes
-        angle = 2 * pi * np.arange(1, harmonics + 1)[:, None, None] * phase
         amplitudes = gain * gaussian_harmonics(self.duty, harmonics)[:, None, None, None]
-        return (amplitudes * np.stack([np.cos(angle), np.sin(angle)], axis=1)).astype(np.float32)
+        return amplitudes.astype(np.float32) * _waves(self.lanes, harmonics)
+
+
+REFERENCE_CLASS = DutyClass(REFERENCE_DUTY)

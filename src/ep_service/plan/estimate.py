@@ -11,7 +11,7 @@ from ep_service.plan.planner import BeamPlan, SearchSpace, TrialPlan
 # On the reference core of blocks.py, reading and writing included.
 PREPARE_S_PER_SAMPLE = 2.6e-8
 FOLD_S_PER_SAMPLE, FOLD_S_PER_BYTE = 1.2e-8, 2e-9
-CLEAN_S_PER_VALUE, DEDISPERSE_S_PER_VALUE = 6e-9, 6e-11
+INSPECT_S_PER_VALUE, CLEAN_S_PER_VALUE, DEDISPERSE_S_PER_VALUE = 5e-9, 1e-9, 6e-11
 TASK_S, REDUCE_S = 0.02, 0.25
 RECORD_BYTES = 50e3
 
@@ -32,7 +32,8 @@ def step_costs_s(plan: TrialPlan) -> dict[str, float]:
 def _filterbank_cost_s(space: SearchSpace) -> float:
     """Return the cost of cleaning and dedispersing."""
     samples = [trial.n_samples for trial in space.trials]
-    return space.channels * (CLEAN_S_PER_VALUE * max(samples) + DEDISPERSE_S_PER_VALUE * sum(samples))
+    reading_s = (INSPECT_S_PER_VALUE + space.batches * CLEAN_S_PER_VALUE) * max(samples)
+    return space.channels * (reading_s + DEDISPERSE_S_PER_VALUE * sum(samples))
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ def estimate(plans: Sequence[BeamPlan], trials_at_once: int) -> Estimate:
         memory_bytes = max(
             memory_bytes, fixed_bytes(trial.model, trial.regions), WORKER_BYTES + 1.3 * table_bytes
         )
-        scratch_bytes = max(scratch_bytes, series_bytes(trial.regions) + sum(states))
+        # A series also waits on disk between dedispersion and whitening.
+        copies = 2 if plans[0].space.channels else 1
+        scratch_bytes = max(scratch_bytes, copies * series_bytes(trial.regions) + sum(states))
     held = len(trials) if plans[0].space.settings.keep_scratch else min(len(trials), trials_at_once)
     return Estimate(
         len(trials), blocks, tasks, leaves, cpu_s, memory_bytes, held * scratch_bytes + tasks * RECORD_BYTES

@@ -10,8 +10,10 @@ from ep_service.series import Trial
 from ep_service.settings import Settings
 
 
-def search_space(settings: Settings, trials: Sequence[Trial], channels: int = 0) -> SearchSpace:
-    return (SearchSpace if settings.method == "default" else PaperSpace)(settings, trials, channels)
+def search_space(
+    settings: Settings, trials: Sequence[Trial], channels: int = 0, batches: int = 1
+) -> SearchSpace:
+    return (SearchSpace if settings.method == "default" else PaperSpace)(settings, trials, channels, batches)
 
 
 def calibrate(request: Request) -> Calibration:

@@ -1,7 +1,7 @@
 """Simulated fold tables: noise and one pulsar, on just the rows around its track."""
 
 from dataclasses import dataclass
-from math import ceil, floor, pi, sqrt
+from math import ceil, floor, inf, pi, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,13 +30,14 @@ class MockTable:
     folds: NDArray[np.int8]
     first_row: int
     spectra: Spectra  # that the folds were made from
+    spins: tuple[float, float]  # the band that it was drawn in
 
 
 class MockSky:
     """Draws pulsars for one geometry, and says whether the real kernel finds them."""
 
-    def __init__(self, passes: Passes, seed: int) -> None:
-        self.passes = passes
+    def __init__(self, passes: Passes, seed: int, band_cycles: float = inf) -> None:
+        self.passes, self._band_cycles = passes, band_cycles
         self._rng = np.random.default_rng(seed)
         self._backend = CpuBackend()
         segments = len(passes.weights)
@@ -67,18 +68,24 @@ class MockSky:
         noise = np.roll(self._noise.take(np.arange(start, start + size), axis=0, mode="wrap"), start, axis=1)
         spectra = self._segmentation.spectra(noise, ranges)
         self._add_pulsar(spectra, track, snr - self._measure(spectra, track))
-        folds = self._backend.table(spectra, rows / per_cycle, self._basis)
+        folds = self._backend.table(spectra, rows / per_cycle, self._basis, passes.duty_class.cell_lanes)
         # Cells that stray from the track cannot become it, so a fence of hostile rows spares their cost.
         distance = np.abs(rows / per_cycle - track.frequency[:, None])
         folds[(distance > FENCE_CYCLES[0]) & (distance < FENCE_CYCLES[1])] = -127
-        return MockTable(track, folds, int(rows[0]), spectra)
+        return MockTable(track, folds, int(rows[0]), spectra, self._band_around(params))
+
+    def _band_around(self, params: Floats) -> tuple[float, float]:
+        if self._band_cycles == inf:
+            return -inf, inf
+        low = self.passes.model.describe(params)["f_spin_hz"][0] - self._rng.uniform() * self._band_cycles
+        return low, low + self._band_cycles
 
     def finds(self, table: MockTable, levels: Levels) -> bool:
         """Whether some pass ends close enough to the true track for the polish to reach it."""
         passes = self.passes
         seed = np.rint(table.track.frequency[passes.anchors] / passes.duty_class.seed_spacing).astype(int)
         span = int(np.ptp(seed)) + 2 * SEED_REACH + 1
-        trees = passes.trees(seed - SEED_REACH, seed + SEED_REACH + 1, span, table.first_row)
+        trees = passes.trees(seed - SEED_REACH, seed + SEED_REACH + 1, span, table.first_row, table.spins)
         tables = passes.tables(levels, table.folds.shape[1], COUNTS_PER_SIGMA)
         stride = ceil(len(trees) / 8)  # a few passes at a time, since one success is enough
         for some in (trees[start::stride] for start in range(stride)):

@@ -24,7 +24,8 @@ def noise_peaks(model: Model, region: Region) -> Floats:
     length_s = region.segmentation.count * region.segmentation.length_s
     per_cycle = region.duty_class.roughness * SNR_GRID / sqrt(2 * pi)
     peaks = np.zeros_like(SNR_GRID)
-    edges_hz = np.linspace(*region.seeds_hz(model.doppler(length_s / 4)), 4)
+    low_hz, high_hz = np.clip(region.seeds_hz(model.doppler(length_s / 4)), *region.spins_hz(model))
+    edges_hz = np.linspace(low_hz, high_hz, 4)
     for frequency_hz in (edges_hz[1:] + edges_hz[:-1]) / 2:
         extents = [(edges_hz[1] - edges_hz[0]) * length_s / sqrt(12), *model.extents(frequency_hz, length_s)]
         peaks += per_cycle * np.prod([1 + extent * per_cycle for extent in extents], axis=0)

@@ -11,10 +11,11 @@ import numpy as np
 
 from ep_service.motion import Floats, Model
 from ep_service.plan.blocks import Block, Job, RegionSearch, check_padding, group_into_jobs
+from ep_service.plan.bounds import choose_band, choose_model
 from ep_service.plan.calibration import SCOUT_PASSES, Calibration, Request
 from ep_service.plan.footprint import spare_bytes
 from ep_service.plan.noise import found_peaks, noise_peaks, snr_with
-from ep_service.plan.regions import Region, choose_band, choose_model, lay_out_regions
+from ep_service.plan.regions import Region, lay_out_regions
 from ep_service.plan.rules import Levels
 from ep_service.series import Trial
 from ep_service.settings import Settings
@@ -24,8 +25,9 @@ Layout = tuple[Region, ...]
 FINAL_SHARE = 0.72  # of the noise ceiling: low enough to leave the list a sample of noise
 FFA_FINAL_BELOW_CEILING = 1.5
 HARVEST_ABOVE_CEILING = 0.75
+LOWEST_HARVEST_SNR = 6.0  # every stage of every pass is a trial, however small the search
 FAINTEST_BRIGHT_SNR = 20.0
-SCOUT_ROW_STRIDE = 3
+SCOUT_ROW_STRIDE, FFA_SCOUT_ROW_STRIDE = 3, 4
 # A bright track outscores its rivals, so following it takes few survivors: more where cells branch faster.
 SCOUT_HARVEST_CAP = {"accel": 8, "jerk": 16, "snap": 48, "circular": 128}
 
@@ -49,9 +51,11 @@ class TrialPlan:
 class SearchSpace:
     """What a beam's settings and headers imply. Nothing here takes long, or reads any data."""
 
-    def __init__(self, settings: Settings, trials: Sequence[Trial], channels: int = 0) -> None:
-        """`channels` is that of the filterbank which the trials are made from, if they are."""
-        self.settings, self.trials, self.channels = settings, list(trials), channels
+    def __init__(
+        self, settings: Settings, trials: Sequence[Trial], channels: int = 0, batches: int = 1
+    ) -> None:
+        """If the trials are made from a filterbank, it has `channels`, and is read once for each batch."""
+        self.settings, self.trials, self.channels, self.batches = settings, list(trials), channels, batches
         self.length_s = max(trial.length_s for trial in trials)
         finest_s = min(trial.sample_time_s for trial in trials)
         self.band_hz = choose_band(settings, trials[0].source, self.length_s, finest_s)
@@ -97,7 +101,7 @@ class SearchSpace:
                 else min(settings.completeness, max(0.05, round(attainable, 2))),
                 pass_probability=settings.pass_probability,
                 final=FINAL_SHARE * ceiling_snr,
-                harvest=ceiling_snr + HARVEST_ABOVE_CEILING,
+                harvest=max(LOWEST_HARVEST_SNR, ceiling_snr + HARVEST_ABOVE_CEILING),
                 bright=self.bright_snr,
             )
             for region in self._regions
@@ -131,7 +135,8 @@ class SearchSpace:
             gain, zeros = 1.0, np.zeros(region.segmentation.count)
             scout = Levels(zeros + self.bright_snr / 2, np.inf, cap), zeros, 1
             deep = Levels(zeros + self.ceiling_snr - FFA_FINAL_BELOW_CEILING, np.inf, cap), zeros, 1
-        coarse = replace(region, duty_class=replace(region.duty_class, row_stride=SCOUT_ROW_STRIDE))
+        stride = SCOUT_ROW_STRIDE if calibration else FFA_SCOUT_ROW_STRIDE
+        coarse = replace(region, duty_class=replace(region.duty_class, row_stride=stride))
         return [
             RegionSearch(self.model, index, coarse, calibration, gain, *scout, memory_bytes, is_scout=True),
             RegionSearch(self.model, index, region, calibration, gain, *deep, memory_bytes),

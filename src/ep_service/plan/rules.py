@@ -1,8 +1,8 @@
 """Turn a model, a tiling and thresholds into the tables that the pruning loop reads."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from math import ceil, factorial, sqrt
+from functools import cached_property, lru_cache
+from math import ceil, factorial, inf, sqrt
 from typing import Self
 
 import numpy as np
@@ -79,9 +79,17 @@ class Passes:
         return replace(geometry, setup=setup, stages=stages)
 
     def trees(
-        self, first_seed: NDArray[np.int64], stop_seed: NDArray[np.int64], seeds_per_tree: int, first_row: int
+        self,
+        first_seed: NDArray[np.int64],
+        stop_seed: NDArray[np.int64],
+        seeds_per_tree: int,
+        first_row: int,
+        spins: tuple[float, float] = (-inf, inf),
     ) -> NDArray[np.void]:
-        """Return trees over each pass's range of seeds. Seed n lies at n seed spacings."""
+        """Return trees over each pass's range of seeds. Seed n lies at n seed spacings.
+
+        Orbits whose spin cannot lie between the two `spins` are dropped.
+        """
         # Passes vary fastest, so that neighbouring trees read the same rows while those are in cache.
         edges = np.arange(first_seed.min(), stop_seed.max(), seeds_per_tree)[:, None]
         start, stop = np.maximum(edges, first_seed), np.minimum(edges + seeds_per_tree, stop_seed)
@@ -91,6 +99,7 @@ class Passes:
         trees["pass"], trees["seeds"] = np.nonzero(wanted)[1], (stop - start)[wanted]
         trees["whole_cycles"], trees["first_carrier"] = np.divmod(carrier, 1)
         trees["first_row"] = np.floor(carrier) * self.duty_class.rows_per_cycle - first_row + 0.5
+        trees["lowest_spin"], trees["highest_spin"] = np.subtract.outer(spins, trees["whole_cycles"])
         return trees
 
     def carriers(self, trees: NDArray[np.void], survivors: NDArray[np.void]) -> Floats:
@@ -111,16 +120,13 @@ class Passes:
     @cached_property
     def _geometry(self) -> layout.Tables:
         duty_class, model = self.duty_class, self.model
-        stages = np.zeros(self.order.shape, layout.STAGE)
-        time = self.order - self.anchors[:, None]
-        centre = (np.minimum.accumulate(time, axis=1) + np.maximum.accumulate(time, axis=1)) / 2
-        half = np.arange(1, len(self.weights) + 1) / 2
-        stages["segment"], stages["time"], stages["centre"], stages["half"] = self.order, time, centre, half
-
+        stages, unit_rules = _schedule(len(self.weights), tuple(self.anchors.tolist()))
+        half = stages["half"][0].astype(float)
         bounds = np.array([model.derivative_bounds(t) for t in self.anchor_times])
         widths = np.insert(2 * self.cycles * bounds, 0, duty_class.seed_spacing, axis=1)
         setup = np.zeros(1, layout.SETUP)
-        setup["stages"], setup["lanes"], setup["step"] = len(self.weights), duty_class.lanes, duty_class.step
+        setup["stages"], setup["step"] = len(self.weights), duty_class.step
+        setup["lanes"], setup["cell_lanes"] = duty_class.lanes, duty_class.cell_lanes
         setup["rows_per_cycle"], setup["seed_spacing"] = duty_class.rows_per_cycle, duty_class.seed_spacing
         shapes = np.zeros(0, layout.ORBIT_SHAPE)
         if isinstance(model, Circular):
@@ -130,20 +136,28 @@ class Passes:
             size = ceil((sqrt(1 + model.cell_w * half[-1] ** 2) - 1) * layout.SHAPES_PER_RADIAN) + 3
             w = (1 + np.arange(size) / layout.SHAPES_PER_RADIAN) ** 2 - 1
             shapes = unstructured_to_structured(orbit_shapes(w).T, layout.ORBIT_SHAPE)
-        rules = polynomial_rules(time, centre, half, widths, duty_class.step)
+        rules = unit_rules.copy()
+        rules["offset"] *= widths[:, None, :, None].astype(np.float32)
+        rms = np.stack([legendre_rms(axis + 1, half) for axis in range(layout.AXES)], axis=-1)
+        rules["halvings"] = np.ceil(np.log2(np.maximum(1, widths[:, None] * rms / duty_class.step)) - 1e-6)
         return layout.Tables(setup=setup, stages=stages, rules=rules, shapes=shapes)
 
 
-def polynomial_rules(
-    time: NDArray[np.int64], centre: Floats, half: Floats, widths: Floats, step: float
-) -> NDArray[np.void]:
-    """Return a RULE for each [pass, stage], given the root cell's widths as [pass, axis]."""
-    rules = np.zeros(time.shape, layout.RULE)
+@lru_cache(4)
+def _schedule(segments: int, anchors: tuple[int, ...]) -> tuple[NDArray[np.void], NDArray[np.void]]:
+    """Return the STAGEs and polynomial RULEs, [pass, stage], as far as all blocks and DM trials share them.
+
+    The offsets are those of a root cell of unit width.
+    """
+    order = middle_out(np.array(anchors), segments)
+    time, half = order - np.array(anchors)[:, None], np.arange(1, segments + 1) / 2
+    centre = (np.minimum.accumulate(time, axis=1) + np.maximum.accumulate(time, axis=1)) / 2
+    stages, rules = np.zeros(order.shape, layout.STAGE), np.zeros(order.shape, layout.RULE)
+    stages["segment"], stages["time"], stages["centre"], stages["half"] = order, time, centre, half
     powers = np.stack([time.astype(float) ** k / factorial(k) for k in range(layout.TERMS)], axis=-1)
     rules["value"] = powers
     rules["slope"][..., 1:] = powers[..., :-1]
     rules["bend"][..., 2:] = powers[..., :-2]
-    rules["offset"] = legendre_directions(centre, half) * widths[:, None, :, None]
-    rms = np.stack([legendre_rms(axis + 1, half) for axis in range(layout.AXES)], axis=-1)
-    rules["halvings"] = np.ceil(np.log2(np.maximum(1, widths[:, None] * rms / step)) - 1e-6)
-    return rules
+    rules["offset"] = legendre_directions(centre, half)
+    stages.flags.writeable = rules.flags.writeable = False
+    return stages, rules

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from math import ceil, floor, pi
+from math import ceil, floor, inf, pi
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,11 +81,13 @@ class Segmentation:
     def harmonics_under_nyquist(self, frequency_hz: float, wanted: int) -> int:
         return max(1, min(wanted, floor(0.5 / (self.sample_time_s * frequency_hz))))
 
-    def bin_ranges(self, low_hz: float, high_hz: float, harmonics: int) -> list[BinRange]:
+    def bin_ranges(
+        self, low_hz: float, high_hz: float, harmonics: int, top_hz: float = inf
+    ) -> list[BinRange]:
         """Return the bins that each harmonic of a band reads, with room for the taps on both sides."""
         per_hz = self.length_s * self.bins_per_cycle
         return [
-            (floor(m * low_hz * per_hz) - TAPS, ceil(m * high_hz * per_hz) + TAPS + 1)
+            (floor(m * low_hz * per_hz) - TAPS, ceil(min(m * high_hz, top_hz) * per_hz) + TAPS + 1)
             for m in range(1, harmonics + 1)
         ]
 

@@ -3,21 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, sqrt
+from math import ceil, inf, sqrt
 
 import numpy as np
 
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.motion import Floats
-from ep_service.plan.duty import COUNTS_PER_SIGMA, LANES
+from ep_service.plan.duty import COUNTS_PER_SIGMA, REFERENCE_CLASS, DutyClass
 from ep_service.plan.rules import Levels, Passes
 
 GRID_SIGMA = 0.2  # resolution of the running sum, in units of one segment's noise
 NO_THRESHOLD = -5.0
 
 
-def unpruned_growth(passes: Passes, sample: int = 500) -> Floats:
-    """Return the leaves of one seed at each stage if none were dropped, averaged over the passes.
+def unpruned_growth(passes: Passes, sample: int = 500, spins: tuple[float, float] = (-inf, inf)) -> Floats:
+    """Return the leaves of one root cell at each stage if none were dropped, averaged over the passes.
 
     The real kernel runs on a blank table. Every score ties, so the cap keeps a random sample of the cells.
     """
@@ -27,16 +27,17 @@ def unpruned_growth(passes: Passes, sample: int = 500) -> Floats:
     seed = np.full(len(passes.anchors), int(passes.cycles / passes.duty_class.seed_spacing))
     blank = np.zeros((segments, 1, passes.duty_class.row_bytes), np.int8)
     growth = []
-    for tree in passes.trees(seed, seed + 1, 1, 0):
+    for tree in passes.trees(seed, seed + 1, 1, 0, spins):
         tally = CpuBackend().prune(tables, blank, tree[None])[1]
-        growth.append(np.cumprod(tally["leaves"] / np.append(1, tally["survivors"][:-1])))
+        parents = np.append(passes.duty_class.roots, np.maximum(1, tally["survivors"][:-1]))
+        growth.append(np.cumprod(tally["leaves"] / parents))
     return np.mean(growth, axis=0)
 
 
-def noise_load(growth: Floats, survival: Floats, lanes: int) -> tuple[Floats, Floats]:
+def noise_load(growth: Floats, survival: Floats, duty_class: DutyClass) -> tuple[Floats, Floats]:
     """Return the leaves and the survivors of one seed at each stage. A cell lives while any lane does."""
-    alive = -np.expm1(-lanes * survival)
-    return growth * np.append(1, alive[:-1]), growth * alive
+    alive, cells = -np.expm1(-duty_class.cell_lanes * survival), duty_class.roots * growth
+    return cells * np.append(1, alive[:-1]), cells * alive
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,9 @@ class Stopping:
     def effort_for_leaves(self, leaves: float) -> float:
         """Return the effort at which noise costs one seed this many leaves in one pass."""
         return self._least_effort(
-            lambda levels: noise_load(self.growth, self.survival(levels, 0.0), LANES)[0].sum() > leaves
+            lambda levels: (
+                noise_load(self.growth, self.survival(levels, 0.0), REFERENCE_CLASS)[0].sum() > leaves
+            )
         )
 
     def _least_effort(self, is_enough: Callable[[Floats], bool]) -> float:

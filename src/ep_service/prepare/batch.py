@@ -1,6 +1,7 @@
 """Make the series of a batch of DM trials."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,12 +29,16 @@ def prepare_batch(
     cleaning: Cleaning,
     settings: DataSettings,
     backend: Backend | None = None,
+    scratch: Path | None = None,
 ) -> Iterator[Series]:
-    """Yield the series of one of the batches from `plan_trials`, in its order."""
+    """Yield the series of one of the batches from `plan_trials`, in its order.
+
+    A filterbank's sums wait in the directory `scratch`, by default the temporary one.
+    """
     if beam.is_filterbank:
         downsampling = round(batch[0].sample_time_s / beam.header.sample_time_s)
         n_samples = beam.header.n_samples // downsampling
-        sums = dedisperse_beam(beam, cleaning, [trial.dm for trial in batch], downsampling, backend)
+        sums = dedisperse_beam(beam, cleaning, [trial.dm for trial in batch], downsampling, backend, scratch)
         for trial, (buffer, coverage) in zip(batch, sums, strict=True):
             notches = _notches(cleaning, beam.header, trial)
             weights = whiten(buffer, n_samples, trial.source, coverage=coverage, notches=notches)

@@ -7,6 +7,9 @@ filterbank is added into the outputs wherever it lands, so pieces need not overl
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import chain, islice
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +21,12 @@ from ep_service.kernels.dedisperse import Terms
 from ep_service.prepare.cleaning import Cleaning
 from ep_service.prepare.dispersion import delay_s
 from ep_service.prepare.spectra import clean_pieces, live_channels
+from ep_service.prepare.spool import Spool
 from ep_service.prepare.variance import BLOCK
 from ep_service.prepare.whiten import buffer_length
 
 SUBBAND_SWEEP_SAMPLES = 0.85  # the most that a nominal DM leaves uncorrected across a sub-band
+WINDOW_VALUES = 1 << 21  # of the sums in memory, unless the sweep is longer
 
 
 class Dedisperser:
@@ -68,20 +73,58 @@ class Dedisperser:
         """Add [channel, sample] pieces, each given with its first sample, into [trial, sample] sums."""
         (backend or CpuBackend()).dedisperse(pieces, self.to_subbands, self.to_trials, out)
 
+    def stream(
+        self, pieces: Iterable[tuple[int, NDArray[np.float32]]], backend: Backend | None = None
+    ) -> Iterator[tuple[int, NDArray[np.float32]]]:
+        """Yield finished [trial, sample] sums and their first sample, from equal pieces that start at zero.
+
+        The array is reused.
+        """
+        pieces = iter(pieces)
+        first = next(pieces)
+        pieces, length = chain([first], pieces), first[1].shape[1]
+        # A piece lands from one sweep before its own samples to a few after.
+        before = max(0, -int(self.to_trials.offsets.min()))
+        unfinished = before + max(0, self.lead + int(self.to_trials.offsets.max()))
+        at_once = math.ceil(max(unfinished, WINDOW_VALUES / len(self.lags)) / length)
+        window = np.zeros((len(self.lags), at_once * length + unfinished), np.float32)
+        origin = -before
+        for first in pieces:
+            some = chain([first], islice(pieces, at_once - 1))
+            self.add(_counted_from(origin, some), window, backend)
+            yield origin, window[:, : at_once * length]
+            window[:, :unfinished] = window[:, at_once * length :]
+            window[:, unfinished:] = 0
+            origin += at_once * length
+        yield origin, window[:, :unfinished]
+
+
+def _counted_from(
+    origin: int, pieces: Iterable[tuple[int, NDArray[np.float32]]]
+) -> Iterator[tuple[int, NDArray[np.float32]]]:
+    return ((start - origin, piece) for start, piece in pieces)
+
 
 def dedisperse_beam(
-    beam: Beam, cleaning: Cleaning, dms: Sequence[float], downsampling: int, backend: Backend | None = None
+    beam: Beam,
+    cleaning: Cleaning,
+    dms: Sequence[float],
+    downsampling: int,
+    backend: Backend | None = None,
+    scratch: Path | None = None,
 ) -> Iterator[tuple[NDArray[np.float32], NDArray[np.float64]]]:
     """Yield each trial's sum in a buffer for `whiten`, and the share of the channels in each block of it."""
     header = beam.header
     frequencies_mhz = np.array(beam.recordings[0].header.frequencies_mhz)
     n_samples = header.n_samples // downsampling
     dedisperser = Dedisperser(frequencies_mhz, dms, header.sample_time_s * downsampling)
-    sums = np.zeros((len(dms), buffer_length(n_samples)), np.float32)
-    dedisperser.add(clean_pieces(beam, cleaning, downsampling), sums, backend)
     live = live_channels(beam, cleaning, dedisperser.firsts, BLOCK * downsampling) / len(frequencies_mhz)
-    for buffer, lags in zip(sums, dedisperser.lags, strict=True):
-        yield buffer, _coverage(live, lags, n_samples)
+    with closing(Spool(buffer_length(n_samples), scratch)) as spool:
+        for start, sums in dedisperser.stream(clean_pieces(beam, cleaning, downsampling), backend):
+            spool.write(start, sums)
+        del sums
+        for trial, lags in enumerate(dedisperser.lags):
+            yield spool.read(trial), _coverage(live, lags, n_samples)
 
 
 def _nominal_dms(dms: NDArray, tolerance: float) -> tuple[NDArray[np.float64], NDArray[np.int64]]:

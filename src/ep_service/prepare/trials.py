@@ -12,13 +12,15 @@ from ep_service.settings.data import DataSettings
 
 FEWEST_SAMPLES = 512
 MOST_TRIALS_PER_BATCH = 64
-WORKING_SERIES = 4  # copies of a series that whitening and resampling hold at their peak
-WORKING_BYTES = 128 << 20  # pieces of the filterbank
+MOST_BATCH_BYTES = 8 << 30  # of its sums, on disk
 
 
-def plan_trials(
-    beam: Beam, settings: DataSettings, narrowest_pulse_s: float, *, memory_bytes: int = 2 << 30
-) -> list[tuple[Trial, ...]]:
+def most_trials_per_batch(n_samples: int) -> int:
+    """Every batch reads and cleans the whole filterbank again, so batches should be large."""
+    return min(max(MOST_BATCH_BYTES // (4 * n_samples), 1), MOST_TRIALS_PER_BATCH)
+
+
+def plan_trials(beam: Beam, settings: DataSettings, narrowest_pulse_s: float) -> list[tuple[Trial, ...]]:
     """Return the trials in order of DM, in batches that `prepare_batch` makes in one reading of the data.
 
     Every trial of a filterbank spans the whole observation. Where the sweep runs off the end, the
@@ -43,10 +45,8 @@ def plan_trials(
             "are normalised; leave --weights out."
         )
     dms = plan_dms(header, source, settings, narrowest_pulse_s)
-    most_trials = {}
-    for factor in {trial.downsampling for trial in dms}:
-        fitting = (memory_bytes - WORKING_BYTES) * factor // (4 * header.n_samples) - WORKING_SERIES
-        most_trials[factor] = min(max(int(fitting), 1), MOST_TRIALS_PER_BATCH)
+    factors = {trial.downsampling for trial in dms}
+    most_trials = {factor: most_trials_per_batch(header.n_samples // factor) for factor in factors}
     clock, coarsest = clock_for(header, settings), max(most_trials)
     return [
         tuple(_trial(beam, source, header, clock, trial, coarsest) for trial in batch)

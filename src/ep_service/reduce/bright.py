@@ -80,7 +80,6 @@ def remove_bright(
 
         read = SeriesFolds(series, plan)
         blocks = [block for job in plan.scout_jobs for block in job if _holds_any(block, survivors)]
-        blocks.sort(key=lambda block: block.region.segmentation.count)
         outcome = search_blocks(backend, plan.model, blocks, read)
         survivors, leaves = outcome.survivors, leaves + outcome.counts["leaves"].sum()
     return Bright(sources, shares, leaves)

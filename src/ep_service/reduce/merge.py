@@ -82,12 +82,9 @@ class Merger:
         return np.array(leaders, int)
 
     def _polish(self, leaders: NDArray[np.intp]) -> NDArray[np.void]:
-        polished = []
-        for index in np.unique(self._survivors["region"][leaders]):
-            region, some = (
-                self._plan.regions[int(index)],
-                leaders[self._survivors["region"][leaders] == index],
-            )
+        polished, regions, indices = [], self._plan.regions, self._survivors["region"][leaders].astype(int)
+        for index in sorted(np.unique(indices), key=lambda index: regions[index].segmentation.count):
+            region, some = regions[index], leaders[indices == index]
             state = self._read(region.segmentation, region.polish_ranges(self._plan.model))
             polisher = Polisher(self._backend, self._plan.model, region, state, self._plan.ceiling_snr)
             polished.append(

@@ -13,7 +13,7 @@ from ep_service.search.fold import FoldState
 from ep_service.search.passes import MOST_SURVIVORS, block_ranges
 from ep_service.search.survivors import STAGE_COUNT, SURVIVOR, Outcome
 
-LEVEL_BYTES = 2**21  # levels are built a stretch of frequencies at a time, to stay in cache
+LEVEL_BYTES = 2**20  # levels are built a stretch of frequencies at a time, to stay in cache
 
 
 def fold_rows(backend: Backend, spectra: Spectra, rows: range, per_cycle: int, segments: int) -> DeviceArray:
@@ -24,8 +24,9 @@ def fold_rows(backend: Backend, spectra: Spectra, rows: range, per_cycle: int, s
     halves = range(rows.start // 2, rows.stop // 2 + 1)
     merges = np.zeros(len(row), MERGE)
     # An odd row falls between two of the coarser grid. Rounding each half its own way avoids a bias.
-    merges["cell"] = np.stack([row // 2, (row + 1) // 2], axis=1) - halves.start
-    merges["phase"] = np.outer(row % (4 * per_cycle) / (4 * per_cycle), [-1, 1])
+    turns = row % (4 * per_cycle) / (4 * per_cycle)
+    for side, sign in enumerate((-1, 1)):
+        merges["cell"][:, side], merges["phase"][:, side] = (row + side) // 2 - halves.start, sign * turns
     return backend.merge(fold_rows(backend, spectra, halves, per_cycle, segments // 2), merges)
 
 
@@ -39,7 +40,8 @@ def ffa_block(backend: Backend, model: Model, block: Block, state: FoldState) ->
     segmentation, duty_class = state.segmentation, block.region.duty_class
     ranges, length_s = block_ranges(model, block), segmentation.count * segmentation.length_s
     spectra = backend.upload(state.spectra(ranges))
-    basis = duty_class.basis(len(ranges), 1 / sqrt(state.weights.sum()))
+    # The polish finds the exact phase, so one sub-phase is enough.
+    basis = duty_class.basis(len(ranges), 1 / sqrt(state.weights.sum()))[:, :, :1].copy()
     per_cycle = duty_class.rows_per_cycle
     low_hz, high_hz = block.seeded_hz
     rows = range(floor(low_hz * length_s * per_cycle), ceil(high_hz * length_s * per_cycle) + 1)

@@ -24,4 +24,5 @@ def _search_block(backend: Backend, model: Model, block: Block, read: StateReade
 
 
 def search_blocks(backend: Backend, model: Model, blocks: Iterable[Block], read: StateReader) -> Outcome:
-    return Outcome.join([_search_block(backend, model, block, read) for block in blocks])
+    in_order = sorted(blocks, key=lambda block: block.region.segmentation.count)  # one fold state at a time
+    return Outcome.join([_search_block(backend, model, block, read) for block in in_order])

@@ -67,7 +67,8 @@ def prune_table(
         seeds_hz = np.clip(seeds_hz, near_hz - block.near_margin_hz, near_hz + block.near_margin_hz)
     first, stop = np.ceil(seeds_hz.T * segment_s / duty_class.seed_spacing - 0.5).astype(int)
     first, stop = np.maximum(first, 1), np.maximum(stop, 1) + holds_last  # nothing spins at zero
-    trees = passes.trees(first, stop, block.seeds_per_tree, rows.start)
+    spins = block.spins_hz[0] * segment_s, block.spins_hz[1] * segment_s
+    trees = passes.trees(first, stop, block.seeds_per_tree, rows.start, spins)
     found, tally = backend.prune(passes.tables(block.levels, len(rows), gain), folds, trees)
 
     found = found[np.sort(np.argsort(-found["snr"], kind="stable")[:MOST_SURVIVORS])]

@@ -70,7 +70,7 @@ class PaperSettings:
         chosen = {
             "--method ffa": self.method == "ffa",
             "--method paper with --model freq": self.method == "paper" and self.model == "freq",
-            "--method paper with --model circular": self._has_taylor_orbits(),
+            "--method paper with --model circular": self.method == "paper" and self.model == "circular",
             "--folding time": self.folding == "time",
             "--base-folds ffa": self.base_folds == "ffa",
             "--ascend-every": self.ascend_every > 0,

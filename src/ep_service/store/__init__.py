@@ -1,6 +1,5 @@
 """The Zarr store of a search. docs/outputs.md gives its layout."""
 
-from ep_service.store.files import StoreError
 from ep_service.store.records import FORMAT_VERSION, DamagedRecordError, Record, Store
 
-__all__ = ["FORMAT_VERSION", "DamagedRecordError", "Record", "Store", "StoreError"]
+__all__ = ["FORMAT_VERSION", "DamagedRecordError", "Record", "Store"]

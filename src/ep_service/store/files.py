@@ -11,14 +11,10 @@ from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from ep_service.errors import InputError
+from ep_service.errors import StoreError
 
 S3_PREFIX = "s3://"
 TRAFFIC: Counter[str] = Counter()  # of this process: reads, writes, bytes_read and bytes_written
-
-
-class StoreError(InputError):
-    """The store cannot be used at all, as when its disk is full. No beam is to blame."""
 
 
 def _open(location: str) -> ZarrStore:

@@ -48,6 +48,20 @@ def _layout_checksum(array: Any) -> int:
 
 
 @dataclass(frozen=True)
+class Slices:
+    """An array that stays in the store, and is read a slice at a time."""
+
+    length: int
+    read: Callable[[slice], NDArray]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, part: slice) -> NDArray:
+        return self.read(part)
+
+
+@dataclass(frozen=True)
 class Store:
     """A place for records, each under a key such as `beams/NAME/candidates`.
 
@@ -113,12 +127,21 @@ class Store:
             arrays = {name: open_array(name) for name in (attrs["arrays"] if names is None else names)}
             return Record({name: (a.metadata.dimension_names, a[...]) for name, a in arrays.items()}, attrs)
 
-    def read_rows(self, key: str, name: str, rows: NDArray[np.intp]) -> NDArray:
-        """Return some rows of one array, in ascending order, reading only the chunks that hold them."""
-        return self.row_reader(key, name)(rows)
+    def slices(self, key: str, name: str) -> Slices:
+        with self._reading(key) as (_, open_array):
+            array = open_array(name)
+
+        def read(part: slice) -> NDArray:
+            with self._blaming(key):
+                return array[part]
+
+        return Slices(array.shape[0], read)
 
     def row_reader(self, key: str, name: str, keep_bytes: float = 0) -> Callable[[NDArray[np.intp]], NDArray]:
-        """Return `read_rows` for one array. It keeps its latest chunks, for calls that lie close together."""
+        """Return a function that reads rows of one array, in ascending order, from just the chunks needed.
+
+        It keeps its latest chunks, for calls that lie close together.
+        """
         with self._reading(key) as (_, open_array):
             array = open_array(name)
         size = array.chunks[0]

@@ -11,7 +11,7 @@ from ep_service.kernels.backend import DeviceArray
 from ep_service.kernels.cuda import device
 from ep_service.kernels.cuda.forest import FoldTable, Forest, struct_bytes
 from ep_service.kernels.dedisperse import Terms
-from ep_service.kernels.layout import MERGE, SUB_PHASES, Spectra, Tables
+from ep_service.kernels.layout import MERGE, QUAD, SUB_PHASES, Spectra, Tables, row_bytes
 
 SCRATCH_BYTES, SCRATCH_SHARE = 2**25, 0.1  # for floats on their way elsewhere: the less of the two
 SCORERS = 16  # threads to a cell, as in folds.cu
@@ -117,18 +117,26 @@ class CudaBackend:
         device.launch("folds.interpolate", folds.size, _spectra(spectra), *rows, folds)
         return folds
 
-    def table(self, spectra: Spectra, cycles: NDArray[np.float64], basis: NDArray[np.float32]) -> FoldTable:
-        shape = spectra.values.shape[1], len(cycles), SUB_PHASES * 4 * basis.shape[-1]
-        return FoldTable(shape, partial(self._make_rows, spectra, cycles, device.put(basis, np.float32)))
+    def table(
+        self,
+        spectra: Spectra,
+        cycles: NDArray[np.float64],
+        basis: NDArray[np.float32],
+        cell_lanes: int = QUAD,
+    ) -> FoldTable:
+        shape = spectra.values.shape[1], len(cycles), row_bytes(2 * basis.shape[-1], cell_lanes)
+        return FoldTable(
+            shape, partial(self._make_rows, spectra, cycles, device.put(basis, np.float32), shape[2])
+        )
 
     def _make_rows(
-        self, spectra: Spectra, cycles: NDArray[np.float64], basis: DeviceArray, rows: range
+        self, spectra: Spectra, cycles: NDArray[np.float64], basis: DeviceArray, width: int, rows: range
     ) -> DeviceArray:
         segments, quads = spectra.values.shape[1], basis.shape[-1]
-        table = device.empty(segments * len(rows) * SUB_PHASES * 4 * quads + WORD_BYTES, np.int8)
+        table = device.empty(segments * len(rows) * width + WORD_BYTES, np.int8)
         for some in _stretches(len(rows), segments * len(basis) * np.complex64().itemsize):
             folds = self.interpolate(spectra, cycles[rows.start + some.start : rows.start + some.stop])
-            place = map(np.int32, (quads, some.start, len(rows)))
+            place = map(np.int32, (quads, width // (SUB_PHASES * WORD_BYTES), some.start, len(rows)))
             device.launch(
                 "folds.synthesise", len(some) * segments * quads, _folds(folds), basis, *place, table
             )
@@ -149,7 +157,7 @@ class CudaBackend:
 
     def score(self, folds: DeviceArray, basis: NDArray[np.float32]) -> NDArray[np.float32]:
         peaks = device.empty(len(folds), np.float32)
-        template = device.put(basis, np.float32), np.int32(basis.shape[-1])
+        template = device.put(basis, np.float32), np.int32(basis[0, 0].size // QUAD)
         device.launch("folds.score", len(folds) * SCORERS, _folds(folds), *template, peaks)
         return device.get(peaks)
 

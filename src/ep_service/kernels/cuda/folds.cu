@@ -54,11 +54,10 @@ extern "C" __global__ void ascend(const Spectra spectra, const float* phase, con
 
 // ---- Filtering ----
 
-constexpr int kQuad = 4;      // lanes to a thread: one word of the table
 constexpr int kScorers = 16;  // threads to a cell
 
-// A quad of one fold's filtered profile, and the quad half a turn on, where the odd harmonics flip.
-// `basis` is [harmonic][2][sub-phase][lanes / 2], which makes lanes / 2 quads of cosines and of sines.
+// A thread's quad of one fold's filtered profile, and the quad half a turn on, where the odd harmonics flip.
+// `basis` is [harmonic][2][quad], at points in the first half of the turn.
 struct Profile {
   float near[kQuad], far[kQuad];
 
@@ -85,17 +84,17 @@ EP_INLINE unsigned as_bytes(const float (&counts)[kQuad]) {
   return word;
 }
 
-// Fills some rows of the table [segment][rows][sub-phase][2 * lanes].
-extern "C" __global__ void synthesise(const Folds folds, const float4* basis, int quads, int first_row, int rows,
-                                      unsigned* table) {
+// Fills some rows of the table [segment][rows][sub-phase][pitch], where the pitch is in words.
+extern "C" __global__ void synthesise(const Folds folds, const float4* basis, int quads, int pitch, int first_row,
+                                      int rows, unsigned* table) {
   const long long fold = grid_thread() / quads, cell = fold / folds.segments;
   if (cell >= folds.cells) return;
   const int quad = grid_thread() % quads, segment = fold % folds.segments, half_turn = quads / kSubPhases;
   const Profile profile(folds, folds.at(cell, segment), basis, quads, quad);
-  unsigned* row = table + (size_t(segment) * rows + first_row + cell) * 4 * quads;
-  unsigned* to = row + quad / half_turn * 4 * half_turn + quad % half_turn;
-  to[0] = to[2 * half_turn] = as_bytes(profile.near);
-  to[half_turn] = to[3 * half_turn] = as_bytes(profile.far);
+  unsigned* row = table + (size_t(segment) * rows + first_row + cell) * kSubPhases * pitch;
+  const unsigned near = as_bytes(profile.near), far = as_bytes(profile.far);
+  for (int word = quad % half_turn, halves = 0; word < pitch; word += half_turn, ++halves)
+    row[quad / half_turn * pitch + word] = halves % 2 ? far : near;
 }
 
 // ---- The P-FFA ----

@@ -60,9 +60,15 @@ class Forest:
     def __init__(self, tables: Tables, table: FoldTable, trees: NDArray[np.void]) -> None:
         self._setup, self._table, self._trees = tables.setup.reshape(1), table, trees
         setup = self._setup[0]
-        if table.shape != (setup["stages"], setup["rows"], 2 * layout.SUB_PHASES * setup["lanes"]):
+        if table.shape != (
+            setup["stages"],
+            setup["rows"],
+            layout.row_bytes(setup["lanes"], setup["cell_lanes"]),
+        ):
             raise ValueError("the fold table does not match the setup")
-        if setup["bends"] or setup["ascend_every"] or setup["is_taylor_orbit"]:
+        self._has_quads = setup["cell_lanes"] == layout.QUAD
+        has_papers_orbits = setup["is_taylor_orbit"] or (setup["is_orbit"] and not self._has_quads)
+        if setup["bends"] or setup["ascend_every"] or has_papers_orbits:
             raise ValueError("the paper's orbits, partial P-FFA and periodic Ascend run only on the CPU")
         if np.any((trees["pass"] < 0) | (trees["pass"] >= len(tables.stages))):
             raise ValueError("a tree names a missing pass")
@@ -127,7 +133,10 @@ class Forest:
             *np.array([len(trees), rows.start, len(rows)], np.int32),
         )
         results = (found, tally, fates, next_tree, size, np.int32(places))
-        device.launch_blocks("prune.prune", blocks, threads, self._setup, forest, arena, results)
+        if self._has_quads:
+            device.launch_blocks("prune.prune_quads", blocks, threads, self._setup, forest, arena, results)
+        else:
+            device.launch_blocks("prune.prune_profiles", blocks, threads, self._setup, forest, arena, results)
 
         survivors = device.get(found[: int(device.get(size)[0])]).reshape(-1).view(SURVIVOR)
         survivors = survivors[survivors["stages"] > 0]
@@ -139,7 +148,7 @@ class Forest:
     def _arena(self, trees: NDArray[np.void], budget_bytes: float) -> tuple[int, int, tuple]:
         """Return the launch's shape and scratch. A thread block is narrow when there are trees enough."""
         seeds, (item_bytes, seed_bytes) = int(trees["seeds"].max()), struct_bytes()
-        cells, sum_bytes = max(self._cells, seeds), 2 * int(self._setup["lanes"][0])
+        cells, sum_bytes = self._cells, 0 if self._has_quads else 2 * int(self._setup["lanes"][0])
         shares = [2 * cells * item_bytes, 2 * cells * sum_bytes, cells * KEY_BYTES]
         shares += [seeds * seed_bytes, self._tally.nbytes]
         resident = device.properties()["multiProcessorCount"] * THREADS_PER_MULTIPROCESSOR

@@ -3,7 +3,6 @@
 //
 // A tree either finishes and reports everything, or reports nothing but why it stopped; forest.py then runs
 // it again with more room. The structs of arguments are filled there, field for field.
-#include "seeds.cuh"
 #include "sums.cuh"
 
 namespace ep {
@@ -28,7 +27,7 @@ struct Forest {
 // Scratch, with an equal share for each thread block.
 struct Arena {
   Item* items;   // [2][capacity]
-  Sums* sums;    // [2][capacity][lanes / kSumWidth]
+  Sums* sums;    // [2][capacity][cell lanes / kSumWidth]: none for quads
   Key* keys;     // [capacity]
   Seed* seeds;   // [most_seeds]
   Tally* tally;  // [stage]
@@ -55,14 +54,17 @@ struct Shared {
   Queue queues[kMostThreads / kWarp];
 };
 
+// Sum is one of sums.cuh.
+template <class Sum>
 class Pruner {
  public:
   EP_INLINE Pruner(const Setup& setup, const Forest& forest, const Arena& arena, Shared& shared)
       : setup_(setup), forest_(forest), arena_(arena), shared_(shared), tree_(forest.trees[shared.tree]) {}
 
   EP_INLINE Fate run(const Results& results) {
-    plant();
-    int size = tree_.seeds;
+    int size = tree_.seeds * roots_per_seed(setup_);
+    if (size > arena_.capacity) return kCrowded;
+    plant(size);
     for (stage_index_ = 0; stage_index_ < setup_.stages && size; ++stage_index_) {
       if (threadIdx.x == 0) shared_.counts = {0, size, 0, 0, 0, 0, 0};
       __syncthreads();
@@ -87,7 +89,7 @@ class Pruner {
   }
 
  private:
-  EP_INLINE int vectors() const { return setup_.lanes / kSumWidth; }
+  EP_INLINE int vectors() const { return setup_.cell_lanes / kSumWidth; }
   EP_INLINE size_t half(int which) const { return size_t(2 * blockIdx.x + which) * arena_.capacity; }
   EP_INLINE Item* items(int list) const { return arena_.items + half(list); }
   EP_INLINE Sums* sums_before(int stage) const { return arena_.sums + half(stage % 2) * vectors(); }
@@ -103,11 +105,11 @@ class Pruner {
     return counts;
   }
 
-  EP_INLINE void plant() {
-    for (int s = threadIdx.x; s < tree_.seeds; s += blockDim.x) {
-      seeds()[s] = {};
-      items(list_)[s] = {{float(s), {}}, 1, 0, 0, 0};
-    }
+  EP_INLINE void plant(int cells) {
+    const int roots = roots_per_seed(setup_);
+    for (int s = threadIdx.x; s < tree_.seeds; s += blockDim.x) seeds()[s] = {};
+    for (int at = threadIdx.x; at < cells; at += blockDim.x)
+      items(list_)[at] = {root_cell(setup_, float(at / roots), float(at % roots)), 1, 0, {}};
     for (int v = threadIdx.x; v < vectors(); v += blockDim.x) sums_before(0)[v] = {};
     if (threadIdx.x == 0) shared_.smallest_cap = setup_.survivor_cap, shared_.reported = 0;
   }
@@ -115,16 +117,17 @@ class Pruner {
   // One parent to a thread. A thread with none still takes part in its warp's work.
   EP_INLINE void extend(const Item parent, bool is_valid) {
     const Rule& line = forest_.rules[tree_.pass * setup_.stages + stage_index_];
-    if (!setup_.is_orbit) return branch(parent, is_valid, line);
+    if (Sum::kIsPapers || !setup_.is_orbit) return branch(parent, is_valid, line);
     const OrbitRule orbit(setup_, forest_.shapes, stage(), line, parent.node);
-    is_valid = is_valid && orbit.is_physical(setup_, parent.halvings, parent.cell);
+    const bool is_allowed = Validation(setup_, tree_, stage(), orbit, parent.halvings).allows(parent.cell);
+    is_valid = is_valid && (is_allowed || !Branching(orbit.rule, parent.halvings).bits);
     const bool splits = is_valid && parent.node < kDeepestNode && orbit.must_split(setup_, parent.cell);
     if (const Vote vote(splits); vote.count) {
       const int place = reserve(&shared_.counts.parents, 2 * vote.count) + 2 * vote.rank;
       for (int side = 0; side < 2 && splits && place + side < arena_.capacity; ++side) {
         const unsigned node = 2 * parent.node + side;
         const Descent descend(setup_, forest_.shapes, stage(), orbit.frame, node);
-        items(list_)[place + side] = {descend(parent.cell), node, parent.halvings, parent.sum, 0};
+        items(list_)[place + side] = {descend(parent.cell), node, parent.halvings, {parent.sums[0], parent.sums[1]}};
       }
     }
     branch(parent, is_valid && !splits, orbit.rule);
@@ -133,33 +136,34 @@ class Pruner {
   // Every leaf adds its fold and faces the threshold.
   EP_INLINE void branch(const Item& parent, bool is_valid, const Rule& rule) {
     const Branching branching(rule, parent.halvings);
-    const size_t segment_words = size_t(forest_.rows) * kSubPhases * 2 * setup_.lanes / sizeof(unsigned);
-    const Adder adder{shared_.queues[threadIdx.x / kWarp], sums_before(stage_index_),
-                      forest_.folds + stage().segment * segment_words, vectors()};
     for (unsigned index = 0;; ++index) {
       const bool has_leaf = is_valid && index >> branching.bits == 0;
       const Vote leaves(has_leaf);
       if (!leaves.count) return;
       if (lane() == 0) atomicAdd(&shared_.counts.leaves, unsigned(leaves.count));
 
-      Cell<float> leaf = parent.cell;
+      Item leaf = parent;
+      leaf.halvings = branching.after;
       float offset[kTerms];
       branching.offset(rule, index, offset);
-      for (int k = 0; k < kTerms; ++k) leaf.c[k] += offset[k];
-      const Address<float> address = resolve(setup_, tree_, stage().time, rule, leaf);
+      for (int k = 0; k < kTerms; ++k) leaf.cell.c[k] += offset[k];
+      const Address<float> address = resolve<Sum::kIsPapers>(setup_, tree_, stage().time, rule, leaf.cell);
       const int row = int(address.row) - forest_.first_row, held = max(0, min(row, forest_.rows - 1));
       if (has_leaf && row != held) shared_.counts.has_strayed = 1;
 
-      const Term term{parent.sum, fold_offset(held, int(address.phase), setup_.lanes)};
-      const int peak = adder.peak(leaves, has_leaf, term);
+      const size_t segment_words = size_t(forest_.rows) * row_bytes(setup_) / sizeof(unsigned);
+      Sum sums{{forest_.folds + stage().segment * segment_words, shared_.queues[threadIdx.x / kWarp],
+                sums_before(stage_index_), vectors()}};
+      sums.add(leaf, leaves, has_leaf, fold_offset(setup_, held, int(address.phase)));
+      const int peak = Sum::peak(leaf);
       const bool passed = has_leaf && peak > stage().threshold;
       const Vote survivors(passed);
       if (!survivors.count) continue;
-      const int first = reserve(&shared_.counts.survivors, survivors.count), place = first + survivors.rank;
+      const int first = reserve(&shared_.counts.survivors, survivors.count);
       if (first + survivors.count > arena_.capacity) return;
-      if (passed) items(list_ ^ 1)[place] = {leaf, parent.node, branching.after, place, peak};
+      sums.keep(leaf, survivors, passed, sums_before(stage_index_ + 1), first);
+      if (passed) items(list_ ^ 1)[first + survivors.rank] = leaf;
       if (passed && peak > stage().harvest_level) shared_.counts.is_bright = 1;
-      adder.store(survivors, passed, term, sums_before(stage_index_ + 1) + size_t(first) * vectors());
     }
   }
 
@@ -167,7 +171,7 @@ class Pruner {
   EP_INLINE bool thin(int size) {
     const Seeds all{seeds(), tree_.seeds, arena_.keys + size_t(blockIdx.x) * arena_.capacity};
     const Item* survivors = items(list_ ^ 1);
-    all.rank(survivors, size);
+    all.rank<Sum>(survivors, size);
     bool is_overfull = false;
     for (int s = threadIdx.x; s < tree_.seeds; s += blockDim.x)
       if (Seed& seed = seeds()[s]; seed.count) is_overfull |= judge(seed, survivors[seed.best]);
@@ -178,9 +182,9 @@ class Pruner {
   }
 
   EP_INLINE bool judge(Seed& seed, const Item& best) {
-    seed.last = {shared_.tree, stage_index_ + 1, float(best.peak) / stage().counts_per_sigma,
+    seed.last = {shared_.tree, stage_index_ + 1, float(Sum::peak(best)) / stage().counts_per_sigma,
                  Node(setup_, best.node).w, best.cell};
-    if (best.peak > stage().harvest_level && seed.last.snr > seed.harvest.snr) seed.harvest = seed.last;
+    if (Sum::peak(best) > stage().harvest_level && seed.last.snr > seed.harvest.snr) seed.harvest = seed.last;
 
     const int cap = seed.harvest.stages ? setup_.harvest_cap : setup_.survivor_cap;
     atomicMin(&shared_.smallest_cap, cap);
@@ -223,17 +227,27 @@ class Pruner {
   int stage_index_ = 0, list_ = 0;  // the list that holds the parents
 };
 
-extern "C" __global__ void __launch_bounds__(kMostThreads, 2)
-    prune(const Setup setup, const Forest forest, const Arena arena, const Results results) {
+template <class Sum>
+EP_INLINE void prune(const Setup& setup, const Forest& forest, const Arena& arena, const Results& results) {
   __shared__ Shared shared;
   for (;;) {
     if (threadIdx.x == 0) shared.tree = atomicAdd(results.next_tree, 1);
     __syncthreads();
     if (shared.tree >= forest.tree_count) return;
-    const Fate fate = Pruner(setup, forest, arena, shared).run(results);
+    const Fate fate = Pruner<Sum>(setup, forest, arena, shared).run(results);
     if (threadIdx.x == 0) results.fates[shared.tree] = fate;
     __syncthreads();
   }
+}
+
+extern "C" __global__ void __launch_bounds__(kMostThreads, 2)
+    prune_quads(const Setup setup, const Forest forest, const Arena arena, const Results results) {
+  prune<QuadSums>(setup, forest, arena, results);
+}
+
+extern "C" __global__ void __launch_bounds__(kMostThreads, 2)
+    prune_profiles(const Setup setup, const Forest forest, const Arena arena, const Results results) {
+  prune<ProfileSums>(setup, forest, arena, results);
 }
 
 // The sizes that the driver allocates by, then those that layout.py must agree with.

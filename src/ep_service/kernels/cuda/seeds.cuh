@@ -9,11 +9,10 @@ namespace ep {
 using Key = unsigned long long;
 constexpr int kDigitBits = 4, kDigits = 1 << kDigitBits;
 
-// A cell in a list. Its sum stays where it was written, so that thinning and splitting move no sums.
+// A cell in a list. What its two words of sums mean is up to sums.cuh.
 struct alignas(8) Item {
   Cell<float> cell;
-  unsigned node, halvings;
-  int sum, peak;
+  unsigned node, halvings, sums[2];
 };
 
 struct Seed {
@@ -32,6 +31,7 @@ struct Seeds {
   EP_INLINE Seed& of(const Item& item) const { return seeds[int(item.cell.seed)]; }
 
   // Finds every item's key, and every seed's count and best item.
+  template <class Sum>
   EP_INLINE void rank(const Item* items, int size) const {
     for (int s = threadIdx.x; s < count; s += blockDim.x) {
       seeds[s].best_key = seeds[s].lowest_kept = 0;
@@ -40,9 +40,7 @@ struct Seeds {
     __syncthreads();
     for (int at = threadIdx.x; at < size; at += blockDim.x) {
       const Item item = items[at];
-      unsigned bits[kTerms];
-      for (int k = 0; k < kTerms; ++k) bits[k] = __float_as_uint(item.cell.c[k]);
-      atomicMax(&of(item).best_key, keys[at] = rank_key(item.peak, item.node, bits));
+      atomicMax(&of(item).best_key, keys[at] = rank_key(Sum::peak(item), item.node, item.cell));
       atomicAdd(&of(item).count, 1);
     }
     __syncthreads();

@@ -48,17 +48,20 @@ nb::bytes prune(Bytes setup, Bytes stages, Bytes rules, Bytes shapes, Array<cons
   const Tables tables{*as<Setup>(setup), as<Stage>(stages), as<Rule>(rules), as<OrbitShape>(shapes), folds.data()};
   const Setup& s = tables.setup;
   require(int(folds.shape(0)) == s.stages && int(folds.shape(1)) == s.rows &&
-              int(folds.shape(2)) == 2 * kSubPhases * s.lanes && int(tally.shape(0)) == s.stages,
+              int(folds.shape(2)) == row_bytes(s) && int(tally.shape(0)) == s.stages,
           "the fold table does not match the setup");
   std::vector<Survivor> survivors;
   {
     nb::gil_scoped_release release;
-    Pruner pruner(tables, reinterpret_cast<Tally*>(tally.data()));
-    for (size_t i = 0; i < count_of<Tree>(trees); ++i) {
-      const Tree& tree = as<Tree>(trees)[i];
-      require(size_t(tree.pass + 1) * s.stages <= count_of<Stage>(stages), "a tree names a missing pass");
-      pruner.run(tree, int(i), survivors);
-    }
+    const auto run = [&](auto pruner) {
+      for (size_t i = 0; i < count_of<Tree>(trees); ++i) {
+        const Tree& tree = as<Tree>(trees)[i];
+        require(size_t(tree.pass + 1) * s.stages <= count_of<Stage>(stages), "a tree names a missing pass");
+        pruner.run(tree, int(i), survivors);
+      }
+    };
+    Tally* counts = reinterpret_cast<Tally*>(tally.data());
+    s.cell_lanes == kQuad ? run(Pruner<QuadSums>(tables, counts)) : run(Pruner<ProfileSums>(tables, counts));
   }
   return nb::bytes(survivors.data(), survivors.size() * sizeof(Survivor));
 }
@@ -106,12 +109,15 @@ EP_DEFINE_MODULE(EP_MODULE) {
                               size_t first_row) {
     const Folds folds = as_folds(values);
     require(first_row + folds.cells <= table.shape(1), "the rows do not fit the table");
-    synthesise(folds, basis.data(), lanes_of(folds, basis), table.shape(1), table.data() + first_row * table.shape(2));
+    const int lanes = lanes_of(folds, basis), pitch = int(table.shape(2)) / kSubPhases;
+    require(basis.shape(2) == kSubPhases && (pitch == lanes + kQuad || pitch == 2 * lanes),
+            "the basis does not match the table");
+    synthesise(folds, basis.data(), lanes, pitch, table.shape(1), table.data() + first_row * table.shape(2));
   }, Release());
 
   module.def("score", [](Array<const float, 3> values, Array<const float, 4> basis, Array<float, 1> out) {
     const Folds folds = as_folds(values);
-    score(folds, basis.data(), lanes_of(folds, basis), out.data());
+    score(folds, basis.data(), int(basis.shape(2)) * lanes_of(folds, basis) / 2, out.data());
   }, Release());
 
   module.def("merge", [](Array<const float, 3> values, Bytes merges, Array<float, 3> out) {

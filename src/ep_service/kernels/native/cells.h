@@ -1,9 +1,9 @@
-// Growable struct-of-arrays storage for the CPU kernel.
+// Lists of cells for the CPU kernel: a column for each field, so that a vector of cells is a few plain loads.
 #pragma once
 #include <algorithm>
-#include <cstdlib>
 #include <memory>
 #include <new>
+#include <vector>
 
 #include "geometry.h"
 #include "simd.h"
@@ -25,117 +25,98 @@ class Buffer {
   std::unique_ptr<T, Free> data_;
 };
 
-// Survivors have the fields before kParent. Cells on their way to a sum also name their parent and fold.
-enum Field { kSeed, kCoefficients, kNode = kCoefficients + kTerms, kHalvings, kParent, kFold };
+// A vector of cells. What their two words of sums mean is up to sums.h.
+struct Bundle {
+  Cell<Floats> cell;
+  Ints sums[2];
+};
 
-template <int kFields>
+// Neighbouring cells that share a node and halvings, and so a rule.
+struct Run {
+  unsigned node, halvings;
+  size_t begin, end;
+};
+
+// The columns of a list, from some cell on. Hot loops hold one by value: the compiler must assume that any
+// vector store changes the members of the list itself.
+struct Cursor {
+  static constexpr int kSeed = 0, kSums = 1, kCoefficients = 3, kFields = kCoefficients + kTerms;
+  int32_t* at;
+  size_t stride;
+
+  int32_t* operator[](int field) const { return at + field * stride; }
+  Cursor operator+(size_t cells) const { return {at + cells, stride}; }
+
+  EP_INLINE Bundle read() const {
+    const Cursor& from = *this;
+    Bundle bundle{{load<Floats>(from[kSeed]), {}}, {load<Ints>(from[kSums]), load<Ints>(from[kSums + 1])}};
+    for (int k = 0; k < kTerms; ++k) bundle.cell.c[k] = load<Floats>(from[kCoefficients + k]);
+    return bundle;
+  }
+
+  // Writes whole vectors with the chosen cells in front, and moves past those.
+  EP_INLINE void write(const Bundle& bundle, Mask keep) {
+    const Cursor& to = *this;
+    store(to[kSeed], pack(Ints(bundle.cell.seed), keep));
+    for (int word = 0; word < 2; ++word) store(to[kSums + word], pack(bundle.sums[word], keep));
+    for (int k = 0; k < kTerms; ++k) store(to[kCoefficients + k], pack(Ints(bundle.cell.c[k]), keep));
+    at += count(keep);
+  }
+};
+
 class Cells {
  public:
-  size_t size = 0;
+  std::vector<Run> runs;
 
-  int32_t* column(int field) const { return data_.get() + field * stride_; }
-  Ints get(int field, size_t at) const { return load<Ints>(column(field) + at); }
+  size_t size() const { return runs.empty() ? 0 : runs.back().end; }
+  Cursor from(size_t at) const { return {data_.get() + at, stride_}; }
 
-  Cell<Floats> cells(size_t at) const {
-    Cell<Floats> cell;
-    cell.seed = Floats(get(kSeed, at));
-    for (int k = 0; k < kTerms; ++k) cell.c[k] = Floats(get(kCoefficients + k, at));
-    return cell;
-  }
   Cell<float> cell(size_t at) const {
-    Cell<float> cell;
-    cell.seed = load<float>(column(kSeed) + at);
-    for (int k = 0; k < kTerms; ++k) cell.c[k] = load<float>(column(kCoefficients + k) + at);
+    Cell<float> cell{load<float>(from(at)[Cursor::kSeed]), {}};
+    for (int k = 0; k < kTerms; ++k) cell.c[k] = load<float>(from(at)[Cursor::kCoefficients + k]);
     return cell;
   }
 
-  // Whole vectors are read and written, so a spare one always follows the last cell.
-  void make_room(size_t more) {
-    if (size + more + kWidth > stride_) grow(size + more);
+  // Makes room for up to `most` cells at the end, and for the spare vector that always follows them.
+  Cursor open(size_t most) {
+    if (size() + most + kWidth > stride_) grow(size() + most);
+    return from(size());
   }
 
-  // Writes one field of the cells that are about to be appended.
-  void put(int field, Ints values, Mask keep) { store(column(field) + size, pack(values, keep)); }
-
-  // Appends the chosen cells. There must be room.
-  EP_INLINE void append(const Cell<Floats>& cell, unsigned node, unsigned halvings, Ints parent, Mask keep) {
-    const auto [to, stride] = end();
-    store(to + kSeed * stride, pack(Ints(cell.seed), keep));
-    for (int k = 0; k < kTerms; ++k) store(to + (kCoefficients + k) * stride, pack(Ints(cell.c[k]), keep));
-    store(to + kNode * stride, Ints{} + int32_t(node));
-    store(to + kHalvings * stride, Ints{} + int32_t(halvings));
-    if constexpr (kFields > kParent) store(to + kParent * stride, pack(parent, keep));
-    size += count(keep);
-  }
-  template <int kOtherFields>
-  EP_INLINE void append(const Cells<kOtherFields>& other, size_t at, Mask keep) {
-    Ints values[kFields];
-    for (int field = 0; field < kFields; ++field) values[field] = pack(other.get(field, at), keep);
-    const auto [to, stride] = end();
-    for (int field = 0; field < kFields; ++field) store(to + field * stride, values[field]);
-    size += count(keep);
+  // Takes in what was written since `open`.
+  void close(Cursor cursor, unsigned node, unsigned halvings) {
+    const size_t begin = size(), end = cursor.at - data_.get();
+    if (end == begin) return;
+    if (begin && runs.back().node == node && runs.back().halvings == halvings)
+      runs.back().end = end;
+    else
+      runs.push_back({node, halvings, begin, end});
   }
 
-  // The end of the run of cells that share a node and halvings with the one at `begin`.
-  size_t run_end(size_t begin) const {
-    const int32_t node = column(kNode)[begin], halvings = column(kHalvings)[begin];
-    for (size_t at = begin; at < size; at += kWidth) {
-      const Mask others = mask((get(kNode, at) != node) | (get(kHalvings, at) != halvings));
-      if (others) return std::min(size, at + __builtin_ctz(others));
+  // Appends one run of another list, changed on the way.
+  template <class Change>
+  EP_INLINE void append(const Cells& other, const Run& run, unsigned node, Change change) {
+    Cursor to = open(run.end - run.begin);
+    for (size_t at = run.begin; at < run.end; at += kWidth) {
+      Bundle bundle = other.from(at).read();
+      const Mask keep = change(bundle, at, first(run.end - at));
+      to.write(bundle, keep);
     }
-    return size;
+    close(to, node, run.halvings);
   }
 
  private:
-  // Copies, because the compiler must assume that any vector store changes the members.
-  std::pair<int32_t*, size_t> end() const { return {data_.get() + size, stride_}; }
-
   __attribute__((noinline)) void grow(size_t needed) {
     // An odd number of cache lines, so that the columns do not compete for one cache set.
     const size_t stride = ((needed + needed / 2 + 1024) / 16 | 1) * 16;
-    Buffer<int32_t> data(kFields * stride);
-    std::fill_n(data.get(), kFields * stride, 0);  // stray denormals in the spare elements would be slow
-    for (int field = 0; field < kFields; ++field) std::copy_n(column(field), size, data.get() + field * stride);
+    Buffer<int32_t> data(Cursor::kFields * stride);
+    std::fill_n(data.get(), Cursor::kFields * stride, 0);  // stray denormals in the spare elements would be slow
+    for (int field = 0; field < Cursor::kFields; ++field) std::copy_n(from(0)[field], size(), data.get() + field * stride);
     data_ = std::move(data), stride_ = stride;
   }
 
   Buffer<int32_t> data_;
   size_t stride_ = 0;
-};
-
-// The survivors of a stage, each with its running sum.
-class Population : public Cells<kParent> {
- public:
-  explicit Population(int lanes) : vectors_(lanes / kSumWidth) {}
-
-  Sums* sum(size_t at) const { return sums_.get() + at * vectors_; }
-
-  int peak(size_t at) const {
-    Sums best = sum(at)[0];
-    for (int v = 1; v < vectors_; ++v) best = larger(best, sum(at)[v]);
-    int16_t peak = best[0];
-    for (int lane = 1; lane < kSumWidth; ++lane) peak = std::max<int16_t>(peak, best[lane]);
-    return peak;
-  }
-
-  void make_room(size_t more) {
-    Cells::make_room(more);
-    if (size + more < capacity_) return;
-    capacity_ = (size + more) * 3 / 2 + 1024;
-    Buffer<Sums> sums(capacity_ * vectors_);
-    std::copy_n(sums_.get(), size * vectors_, sums.get());
-    sums_ = std::move(sums);
-  }
-
-  void move(size_t from, size_t to) {
-    for (int field = 0; field < kParent; ++field) column(field)[to] = column(field)[from];
-    std::copy(sum(from), sum(from + 1), sum(to));
-  }
-
- private:
-  int vectors_;
-  Buffer<Sums> sums_;
-  size_t capacity_ = 0;
 };
 
 }  // namespace ep

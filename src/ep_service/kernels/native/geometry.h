@@ -8,20 +8,22 @@
 #ifdef __CUDACC__
 #define EP_INLINE __device__ __forceinline__
 #else
+#include <string.h>
 #define EP_INLINE inline __attribute__((always_inline))
 #endif
 
 namespace ep {
 
 constexpr int kTerms = 5;             // phase, frequency, and up to three higher derivatives
-constexpr int kAxes = kTerms - 1;     // the lanes cover the phase, so it is never split
+constexpr int kAxes = kTerms - 1;     // the seed's lanes cover the phase, so it is never split
 constexpr int kSubPhases = 4;         // rotations finer than one lane
+constexpr int kQuad = 4;              // the lanes that a cell carries, unless it carries them all
 constexpr int kShapesPerRadian = 64;  // resolution of the OrbitShape table
 constexpr unsigned kDeepestNode = 1u << 22;  // float32 cannot tell the children of deeper nodes apart
 
 // What is the same for every tree of a block.
 struct Setup {
-  int stages, lanes, rows;
+  int stages, lanes, cell_lanes, rows;
   int survivor_cap, harvest_cap;  // per seed: ordinarily, and once the seed has been harvested
   int is_orbit;
   float rows_per_cycle, seed_spacing, step;
@@ -43,6 +45,7 @@ struct Stage {
 struct Tree {
   int pass, seeds;
   float whole_cycles, first_carrier, first_row;
+  float lowest_spin, highest_spin;  // that an orbit's pulsar may have, above the whole cycles
 };
 
 // How cells branch at one stage, and how they resolve to the new segment. None of it depends on the data.
@@ -73,15 +76,34 @@ struct Survivor {
 
 // Halvings are packed one byte to an axis.
 EP_INLINE int halvings_of(unsigned packed, int axis) { return (packed >> (8 * axis)) & 255; }
-EP_INLINE float half_to_the(int power) { return 1.0f / float(1u << power); }
+
+template <class To, class From>
+EP_INLINE To same_bits(From from) {
+  To to;
+  memcpy(&to, &from, sizeof to);
+  return to;
+}
+EP_INLINE float half_to_the(int power) { return same_bits<float>((127 - power) << 23); }
 
 template <class T>
 EP_INLINE T at_least_zero(T x) { return x > 0.0f ? x : T{}; }
+template <class T>
+EP_INLINE T lesser(T a, T b) { return a < b ? a : b; }
 template <class T>
 EP_INLINE T magnitude(T x) { return x < 0.0f ? -x : x; }
 // Adding 1.5 * 2^23 pushes the fraction out of a float32.
 template <class T>
 EP_INLINE T nearest_whole(T x) { return (x + 12582912.0f) - 12582912.0f; }
+
+// ---- Plant ----
+
+// A seed starts with as many cells as it takes to carry every lane.
+EP_INLINE int roots_per_seed(const Setup& setup) { return setup.lanes / setup.cell_lanes; }
+
+template <class T>
+EP_INLINE Cell<T> root_cell(const Setup& setup, T seed, T root) {
+  return {seed, {root / float(roots_per_seed(setup))}};
+}
 
 // ---- Branch ----
 
@@ -93,7 +115,7 @@ struct Branching {
   EP_INLINE Branching(const Rule& rule, unsigned halvings) : before(halvings), after(halvings), bits(0) {
     for (int axis = 0; axis < kAxes; ++axis) {
       const int more = rule.halvings[axis] - halvings_of(before, axis);
-      if (more > 0) after += unsigned(more) << (8 * axis), bits += more;
+      after += unsigned(more > 0 ? more : 0) << (8 * axis), bits += more > 0 ? more : 0;
     }
   }
 
@@ -130,7 +152,7 @@ EP_INLINE Address<T> bank_address(const Setup& setup, T row, T turns, T bend) {
   return {clip(row, rows - 1.0f) + layer * rows, phase + bin * float(kSubPhases * (widths - 1))};
 }
 
-template <class T>
+template <bool kMayBeBank, class T>
 EP_INLINE Address<T> resolve(const Setup& setup, const Tree& tree, float time, const Rule& rule,
                              const Cell<T>& cell) {
   T phase = cell.c[0] + cell.c[1] * time, frequency = cell.c[1], bend = T{};
@@ -151,26 +173,28 @@ EP_INLINE Address<T> resolve(const Setup& setup, const Tree& tree, float time, c
   // Base folds have no acceleration axis, so align on the segment's mean phase.
   phase += carrier * time + bend * (1.0f / 24.0f);
   const T row = at_least_zero(tree.first_row + (carrier + frequency) * setup.rows_per_cycle);
-  if (setup.widths | setup.bends) return bank_address(setup, row, phase - nearest_whole(phase), bend);
+  if (kMayBeBank && (setup.widths | setup.bends)) return bank_address(setup, row, phase - nearest_whole(phase), bend);
   const float last_row = float(setup.rows - 1), phases = float(kSubPhases * setup.lanes);
   // The half turn added only renumbers the lanes. Even a wild cell must not lead outside the table.
   const T index = at_least_zero((phase - nearest_whole(phase)) * phases + 0.5f * (phases + 1.0f));
   return {row < last_row ? row : last_row + T{}, index < phases ? index : phases + T{}};
 }
 
-// A row holds each sub-phase's lanes twice over, so any rotation is one contiguous run of bytes.
+// A row holds each sub-phase's lanes and then the first of them again, so a cell reads contiguous bytes.
+EP_INLINE int row_bytes(const Setup& setup) { return kSubPhases * (setup.lanes + setup.cell_lanes); }
+
 template <class I>
-EP_INLINE I fold_offset(I row, I phase, int lanes) {
-  return (row * kSubPhases + (phase & (kSubPhases - 1))) * (2 * lanes) + (phase >> 2);
+EP_INLINE I fold_offset(const Setup& setup, I row, I phase) {
+  return (row * kSubPhases + (phase & (kSubPhases - 1))) * (setup.lanes + setup.cell_lanes) + (phase >> 2);
 }
 
 // ---- Rank ----
 
 // Orders cells by score, then by a hash of their position, so that no tie depends on the order of work.
-EP_INLINE unsigned long long rank_key(int peak, unsigned node, const unsigned (&coefficient_bits)[kTerms]) {
+EP_INLINE unsigned long long rank_key(int peak, unsigned node, const Cell<float>& cell) {
   unsigned long long hash = node;
   for (int k = 0; k < kTerms; ++k) {
-    hash = (hash ^ coefficient_bits[k]) * 0x9E3779B97F4A7C15ull;
+    hash = (hash ^ same_bits<unsigned>(cell.c[k])) * 0x9E3779B97F4A7C15ull;
     hash ^= hash >> 29;
   }
   return (static_cast<unsigned long long>(peak + 32768) << 48) | (hash >> 16);

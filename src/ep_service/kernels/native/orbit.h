@@ -83,12 +83,12 @@ struct Frame {
 
 // The halvings that bring an extent down to the step, given their squared ratio.
 EP_INLINE int halvings_for(float steps_squared) {
-  int count = 0;
-  for (; steps_squared > 1.001f; steps_squared *= 0.25f) ++count;
-  return count;
+  // Each halving takes two from the exponent of the square.
+  const int excess = same_bits<int>(steps_squared) - same_bits<int>(1.001f);
+  return excess > 0 ? ((excess - 1) >> 24) + 1 : 0;
 }
 
-// A node at one stage: Validate, the test for splitting w, and the rule for the other directions.
+// A node at one stage: the test for splitting w, and the rule for the other directions.
 struct OrbitRule {
   Node node;
   Frame frame;
@@ -117,19 +117,6 @@ struct OrbitRule {
     rule.halvings[2] = halvings_for((j * per_step) * (j * per_step) * (even2 * inverse) * odd2);
   }
 
-  // The mass bound at the node's largest w, with the cell's own width as slack.
-  template <class T>
-  EP_INLINE auto is_physical(const Setup& setup, unsigned halvings, const Cell<T>& cell) const {
-    const float top = node.w + 0.5f * node.width, unit = 1.0f / (setup.mass_scale * top);
-    const float a_share = half_to_the(halvings_of(halvings, 1)), j_share = half_to_the(halvings_of(halvings, 2));
-    const float a_slack = magnitude(even_reach[0]) * a_share + magnitude(even_reach[1]) * j_share;
-    const float j_slack = magnitude(odd_reach[0]) * a_share + magnitude(odd_reach[1]) * j_share;
-    const T a = at_least_zero(magnitude(frame.even(cell.c[2], cell.c[3])) - a_slack);
-    const T j = at_least_zero(magnitude(frame.odd(cell.c[2], cell.c[3])) - j_slack);
-    const T size = (a * a + j * j * (1.0f / top)) * unit;
-    return size * size * size <= setup.mass_scale * top;
-  }
-
   // Whether this cell's own amplitude makes the ends of the node differ by more than the step.
   template <class T>
   EP_INLINE auto must_split(const Setup& setup, const Cell<T>& cell) const {
@@ -137,6 +124,51 @@ struct OrbitRule {
     const T even = frame.even(cell.c[2], cell.c[3]) * (node.width * shape.even_rms * shape.even_turn);
     const T odd = frame.odd(cell.c[2], cell.c[3]) * (node.width * shape.odd_rms * shape.odd_turn);
     return even * even + odd * odd > setup.step * setup.step;
+  }
+};
+
+// Validate: whether some orbit of a cell obeys the mass bound and has its spin in the band.
+//
+// The spin is the cell's mean frequency on the window plus `j * share / w`, where the share falls from 1 as the
+// window covers more of the orbit. So a cell seeded outside the band needs a jerk that leads back into it, and a
+// small jerk needs a small w, at which the mass bound is tighter. The cell's own widths are the slack.
+struct Validation {
+  const Frame& frame;
+  float mass_scale, bottom, top, a_slack, j_slack, a_gain;
+  float low, high, seed_spacing;  // the band, from the tree's first seed
+  float least_share, most_share;
+
+  EP_INLINE Validation(const Setup& setup, const Tree& tree, const Stage& stage, const OrbitRule& orbit,
+                       unsigned halvings)
+      : frame(orbit.frame), mass_scale(setup.mass_scale), seed_spacing(setup.seed_spacing) {
+    const Node& node = orbit.node;
+    bottom = node.w - 0.5f * node.width, top = node.w + 0.5f * node.width;
+    const float a_part = half_to_the(halvings_of(halvings, 1)), j_part = half_to_the(halvings_of(halvings, 2));
+    a_slack = magnitude(orbit.even_reach[0]) * a_part + magnitude(orbit.even_reach[1]) * j_part;
+    j_slack = magnitude(orbit.odd_reach[0]) * a_part + magnitude(orbit.odd_reach[1]) * j_part;
+    const float slack = setup.root_width[0] * half_to_the(halvings_of(halvings, 0));
+    low = tree.lowest_spin - tree.first_carrier - slack, high = tree.highest_spin - tree.first_carrier + slack;
+
+    // Neither the share nor the logarithm of a's rms changes by over 0.1 for each unit of w * half^2.
+    const float spread = 0.05f * node.width * (stage.half * stage.half), share = 1.0f - node.w * frame.shape.odd_slope;
+    least_share = share - spread, most_share = magnitude(share) + spread, a_gain = 1.0f / (1.0f + spread);
+  }
+
+  template <class T>
+  EP_INLINE auto allows(const Cell<T>& cell) const {
+    const T even = frame.even(cell.c[2], cell.c[3]), odd = frame.odd(cell.c[2], cell.c[3]);
+    const T mean = cell.seed * seed_spacing + cell.c[1] + cell.c[2] * frame.turn.sine + cell.c[3] * frame.turn.even +
+                   odd * frame.shape.odd_slope;
+    // Mirrored, if need be, so that the jerk is positive: the band then lies from `near` to `far` above the mean.
+    const T near = odd < 0.0f ? mean - high : low - mean, far = odd < 0.0f ? mean - low : high - mean;
+    const T j = magnitude(odd), least_j = at_least_zero(j - j_slack);
+    const T backward = least_share > 0.0f ? j_slack - j : j_slack + j;  // past 1.4 orbits the share changes sign
+    const T gap = at_least_zero(near) + at_least_zero(-far), towards = near > 0.0f ? j + j_slack : backward;
+    const T w = gap > 0.0f ? lesser(most_share * towards / gap, top + T{}) : top + T{};
+
+    const T a = at_least_zero(magnitude(even) - a_slack) * a_gain, limit = mass_scale * w;
+    const T size = (a * a * w + least_j * least_j) / (limit * w);
+    return (w > bottom) & (least_j * least_share <= at_least_zero(far) * top) & (size * size * size <= limit);
   }
 };
 

@@ -14,8 +14,8 @@ struct Pass {
   const Rule* rules;
 
   int fold(float time, const Rule& rule, const Cell<float>& cell) const {
-    const Address<float> address = resolve(setup, tree, time, rule, cell);
-    return fold_offset(int(address.row), int(address.phase), setup.lanes);
+    const Address<float> address = resolve<true>(setup, tree, time, rule, cell);
+    return fold_offset(setup, int(address.row), int(address.phase));
   }
 };
 

@@ -1,16 +1,14 @@
 // The pruning loop on the CPU: one tree at a time, so that it stays in cache.
 //
-// Survivors are kept in order of their node. A run of cells with the same node and halvings shares one
-// rule, so it branches and resolves a whole vector at a time, with no gather. Leaves queue up in a small
-// batch, whose folds are prefetched, added and tested without a branch.
+// Survivors are kept in order of their node. A run of cells shares one rule, so a whole vector of them
+// branches and resolves at once. Each step is a loop of its own over a small batch of vectors: done one vector at
+// a time, the steps form a chain too long for the CPU to overlap with the next.
 #pragma once
-#include <cmath>
-#include <functional>
-#include <vector>
+#include <utility>
 
-#include "cells.h"
-#include "orbit.h"
 #include "paper.h"
+#include "seeds.h"
+#include "sums.h"
 
 namespace ep {
 
@@ -19,7 +17,7 @@ struct Tables {
   const Stage* stages;  // [pass][stage]
   const Rule* rules;    // [pass][stage]
   const OrbitShape* shapes;
-  const int8_t* folds;  // [segment][row][sub-phase][2 * lanes]
+  const int8_t* folds;  // [segment][row][sub-phase][lanes + cell lanes]
 };
 
 // Counts per stage, summed over trees.
@@ -27,260 +25,202 @@ struct Tally {
   int64_t leaves, survivors, overloads;
 };
 
+// Sum is one of sums.h.
+template <class Sum>
 class Pruner {
  public:
   Pruner(const Tables& tables, Tally* tally)
-      : tables_(tables), setup_(tables.setup), tally_(tally), parents_(setup_.lanes), survivors_(setup_.lanes) {
-    leaves_.make_room(kBatch + kWidth + kPrefetch);
-  }
+      : tables_(tables), setup_(tables.setup), tally_(tally), sums_(setup_), seeds_(setup_) {}
 
-  // Appends, for each seed, its brightest moment if it was harvested, and its best final survivor.
   void run(const Tree& tree, int tree_index, std::vector<Survivor>& out) {
-    tree_ = tree, tree_index_ = tree_index;
+    tree_ = tree;
+    seeds_.plant(tree_index, tree.seeds);
     plant();
-    for (stage_index_ = 0; stage_index_ < setup_.stages && parents_.size; ++stage_index_) {
-      stage_ = tables_.stages[tree.pass * setup_.stages + stage_index_];
-      extend(tables_.rules[tree.pass * setup_.stages + stage_index_]);
-      if (setup_.ascend_every && (stage_index_ + 1) % setup_.ascend_every == 0) ascend();
-      thin();
-      tally_[stage_index_].survivors += survivors_.size;
-      std::swap(parents_, survivors_);
-    }
-    for (const Seed& seed : seeds_) {
-      if (seed.harvest.stages && seed.harvest.stages < setup_.stages) out.push_back(seed.harvest);
-      if (seed.last.stages == setup_.stages) out.push_back(seed.last);
-    }
+    for (stage_index_ = 0; stage_index_ < setup_.stages && survivors_.size(); ++stage_index_) advance();
+    seeds_.report(out);
   }
 
  private:
-  static constexpr size_t kBatch = 512, kPrefetch = 64;
-  using Key = unsigned long long;
+  static constexpr int kBatch = 16;  // vectors
 
-  struct Seed {
-    Survivor harvest{}, last{};
-    std::vector<Key> keys;
-    Key best_key = 0, lowest_kept = 0;
-    size_t best = 0;
+  // Some parents of one run.
+  struct Batch {
+    Cursor cells;
+    int size = 0;
+    Mask chosen[kBatch];
+
+    Batch(Cursor cells, size_t most) : cells(cells) {
+      for (size_t at = 0; at < most && size < kBatch; at += kWidth) chosen[size++] = first(most - at);
+    }
+    EP_INLINE Bundle read(int vector) const { return (cells + vector * kWidth).read(); }
   };
 
+  // A vector of leaves, on its way to the threshold.
+  struct Leaves {
+    Bundle bundle;
+    Ints fold;
+    Mask chosen;
+    unsigned node, halvings;
+  };
+
+  Pass pass() const {
+    const size_t first = size_t(tree_.pass) * setup_.stages;
+    return {setup_, tree_, tables_.stages + first, tables_.rules + first};
+  }
+  const int8_t* folds_of(size_t segment) const { return tables_.folds + segment * setup_.rows * row_bytes(setup_); }
+
   void plant() {
-    seeds_.resize(tree_.seeds);
-    for (Seed& seed : seeds_) seed.harvest = seed.last = {};
-    smallest_cap_ = setup_.survivor_cap;
-    parents_.size = 0;
-    parents_.make_room(tree_.seeds);
-    for (int at = 0; at < tree_.seeds; at += kWidth)
-      parents_.append({__builtin_convertvector(ramp() + at, Floats), {}}, 1, 0, Ints{}, first(tree_.seeds - at));
-    std::fill(parents_.sum(0), parents_.sum(tree_.seeds), Sums{});
+    survivors_.runs.clear();
+    const int roots = roots_per_seed(setup_), cells = tree_.seeds * roots;
+    Cursor to = survivors_.open(cells);
+    for (int at = 0; at < cells; at += kWidth) {
+      const Floats index = __builtin_convertvector(ramp() + at, Floats);
+      const Floats seed = __builtin_convertvector(truncate(index / float(roots)), Floats);
+      to.write({root_cell(setup_, seed, index - seed * float(roots)), {}}, first(cells - at));
+    }
+    survivors_.close(to, 1, 0);
   }
 
   // One stage: every parent branches, and every leaf adds its fold and faces the threshold.
-  void extend(const Rule& rule) {
-    survivors_.size = moved_.size = 0;
-    brightest_ = Sums{} + int16_t(-32768);
-    if (setup_.is_orbit) {
-      // Cells that move to a child node queue up in order too, so the two lists merge by node.
-      for (size_t old = 0, moved = 0; old < parents_.size || moved < moved_.size;) {
-        const unsigned node = std::min(node_at(parents_, old), node_at(moved_, moved));
-        const OrbitRule orbit(setup_, tables_.shapes, stage_, rule, node);
-        right_.size = 0;
-        while (node_at(parents_, old) == node) old = branch_orbits(parents_, old, orbit);
-        while (node_at(moved_, moved) == node) moved = branch_orbits(moved_, moved, orbit);
-        moved_.make_room(right_.size);
-        for (size_t at = 0; at < right_.size; at += kWidth) moved_.append(right_, at, first(right_.size - at));
+  void advance() {
+    std::swap(parents_, survivors_), survivors_.runs.clear(), sums_.turn();
+    stage_ = pass().stages[stage_index_], is_bright_ = false;
+    const Rule& line = pass().rules[stage_index_];
+    if (setup_.is_orbit)
+      extend_orbits(line);
+    else if (setup_.is_taylor_orbit)
+      extend_taylor_orbits();
+    else
+      for (const Run& run : parents_.runs) extend(parents_, run, line, {line, run.halvings}, [](Batch&) {});
+    test_leaves();
+
+    const int stages_run = stage_index_ + 1;
+    if constexpr (Sum::kIsPapers)
+      if (setup_.ascend_every && stages_run % setup_.ascend_every == 0) ascend();
+    if (is_bright_ || stages_run == setup_.stages || seeds_.may_overflow(survivors_))
+      tally_[stage_index_].overloads += seeds_.thin(survivors_, sums_, stage_, stages_run);
+    tally_[stage_index_].survivors += survivors_.size();
+  }
+
+  // Cells that move to a child node queue up in order too, so the two lists merge by node.
+  void extend_orbits(const Rule& line) {
+    const auto node_at = [](const Cells& list, size_t run) { return run < list.runs.size() ? list.runs[run].node : ~0u; };
+    moved_.runs.clear();
+    for (size_t old = 0, moved = 0; old < parents_.runs.size() || moved < moved_.runs.size();) {
+      const unsigned node = std::min(node_at(parents_, old), node_at(moved_, moved));
+      const OrbitRule orbit(setup_, tables_.shapes, stage_, line, node);
+      splitting_.runs.clear();
+      while (node_at(parents_, old) == node) extend_orbits(parents_, parents_.runs[old++], orbit);
+      while (node_at(moved_, moved) == node) extend_orbits(moved_, moved_.runs[moved++], orbit);
+      for (unsigned child = 2 * node; child < 2 * node + 2 && splitting_.size(); ++child) {
+        const Descent descend(setup_, tables_.shapes, stage_, orbit.frame, child);
+        for (const Run& run : splitting_.runs)
+          moved_.append(splitting_, run, child, [&](Bundle& bundle, size_t, Mask valid) {
+            return bundle.cell = descend(bundle.cell), valid;
+          });
       }
-    } else if (setup_.is_taylor_orbit) {
-      branch_taylor_orbits();
-    } else {
-      branch(parents_, 0, parents_.size, rule, [](const Cell<Floats>&, Ints, Mask valid) { return valid; });
     }
-    add_folds();
   }
 
-  template <class List>
-  static unsigned node_at(const List& list, size_t at) {
-    return at < list.size ? list.column(kNode)[at] : ~0u;
-  }
-  static Ints parents_of(const Population&, size_t at) { return ramp() + int32_t(at); }
-  static Ints parents_of(const Cells<kFold>& list, size_t at) { return list.get(kParent, at); }
-
-  // Validates one run, sends the cells that must split w to the child nodes, and branches the rest.
-  template <class List>
-  size_t branch_orbits(const List& list, size_t begin, const OrbitRule& orbit) {
-    const size_t end = list.run_end(begin);
-    const unsigned node = list.column(kNode)[begin], halvings = list.column(kHalvings)[begin];
-    splitting_.size = 0;
-    splitting_.make_room(end - begin);
-    branch(list, begin, end, orbit.rule, [&](const Cell<Floats>& cell, Ints parent, Mask valid) {
-      valid &= mask(orbit.is_physical(setup_, halvings, cell));
-      const Mask split = node < kDeepestNode ? valid & mask(orbit.must_split(setup_, cell)) : 0;
-      if (split) splitting_.append(cell, node, halvings, parent, split);
-      return valid & ~split;
+  // Validates a run that is about to branch, sets aside the cells that must split w, and extends the rest.
+  void extend_orbits(const Cells& list, const Run run, const OrbitRule& orbit) {
+    const Branching branching(orbit.rule, run.halvings);
+    Cursor aside = splitting_.open(run.end - run.begin);
+    extend(list, run, orbit.rule, branching, [&](Batch& batch) {
+      if (branching.bits) {
+        const Validation validation(setup_, tree_, stage_, orbit, run.halvings);
+        for (int v = 0; v < batch.size; ++v) batch.chosen[v] &= mask(validation.allows(batch.read(v).cell));
+      }
+      for (int v = 0; v < batch.size && run.node < kDeepestNode; ++v)
+        if (const Mask split = batch.chosen[v] & mask(orbit.must_split(setup_, batch.read(v).cell)))
+          aside.write(batch.read(v), split), batch.chosen[v] &= ~split;
     });
-    for (unsigned side = 0; side < 2 && splitting_.size; ++side) {
-      const Descent descend(setup_, tables_.shapes, stage_, orbit.frame, 2 * node + side);
-      Cells<kFold>& to = side ? right_ : moved_;
-      to.make_room(splitting_.size);
-      for (size_t at = 0; at < splitting_.size; at += kWidth)
-        to.append(descend(splitting_.cells(at)), 2 * node + side, halvings, parents_of(splitting_, at),
-                  first(splitting_.size - at));
-    }
-    return end;
+    splitting_.close(aside, run.node, run.halvings);
   }
 
-  // Queues the leaves of those cells of one run that `select` keeps.
-  template <class List, class Select>
-  void branch(const List& list, size_t begin, size_t end, const Rule& rule, Select select) {
-    const unsigned node = list.column(kNode)[begin];
-    const Branching branching(rule, list.column(kHalvings)[begin]);
-    offsets_.resize(size_t(1) << branching.bits);
-    for (size_t leaf = 0; leaf < offsets_.size(); ++leaf) branching.offset(rule, leaf, offsets_[leaf].c);
-
-    for (size_t at = begin; at < end; at += kWidth) {
-      const Cell<Floats> cell = list.cells(at);
-      const Ints parent = parents_of(list, at);
-      const Mask keep = select(cell, parent, first(end - at));
-      if (!keep) continue;
-      for (const Cell<float>& offset : offsets_) {
-        Cell<Floats> leaf = cell;
-        for (int k = 0; k < kTerms; ++k) leaf.c[k] += offset.c[k];
-        const Address<Floats> address = resolve(setup_, tree_, stage_.time, rule, leaf);
-        leaves_.put(kFold, fold_offset(truncate(address.row), truncate(address.phase), setup_.lanes), keep);
-        leaves_.append(leaf, node, branching.after, parent, keep);
-        if (leaves_.size >= kBatch) add_folds();
+  // Queues the leaves of those cells of one run that `select` leaves chosen.
+  template <class Select>
+  EP_INLINE void extend(const Cells& list, const Run& run, const Rule& rule, const Branching& branching, Select select) {
+    for (size_t begin = run.begin; begin < run.end; begin += kBatch * kWidth) {
+      Batch batch(list.from(begin), run.end - begin);
+      select(batch);
+      for (unsigned index = 0; index >> branching.bits == 0; ++index) {
+        float offset[kTerms];
+        branching.offset(rule, index, offset);
+        if (queued_ + batch.size > kBatch) test_leaves();
+        queue_leaves(batch, offset, rule, run.node, branching.after);
       }
     }
   }
 
-  void add_folds() {
-    tally_[stage_index_].leaves += leaves_.size;
-    survivors_.make_room(leaves_.size);
-    // The commonest width is worth a loop that the compiler can unroll.
-    setup_.lanes == 32 ? add_folds<32>() : add_folds<0>();
-    leaves_.size = 0;
-  }
-
-  template <int kLanes>
-  void add_folds() {
-    const int lanes = kLanes ? kLanes : setup_.lanes, vectors = lanes / kSumWidth;
-    const int8_t* folds = tables_.folds + size_t(stage_.segment) * setup_.rows * kSubPhases * 2 * lanes;
-    const int32_t *parent = leaves_.column(kParent), *fold = leaves_.column(kFold);
-    const Sums *parents = parents_.sum(0), level = Sums{} + int16_t(stage_.threshold);
-    Sums *out = survivors_.sum(survivors_.size), brightest = brightest_;
-    const size_t size = leaves_.size;
-    for (size_t i = 0; i < std::min(size, kPrefetch); ++i) prefetch(folds + fold[i]);
-    for (size_t at = 0; at < size; at += kWidth) {
-      Mask keep = 0;
-      const auto add = [&](size_t i) {
-        prefetch(folds + fold[at + i + kPrefetch]);
-        const Sums* from = parents + size_t(parent[at + i]) * vectors;
-        const int8_t* term = folds + fold[at + i];
-        // Always written, and overwritten if the leaf fails: a branch here would be a coin toss.
-        Sums best = out[0] = add_fold(from[0], term);
-        for (int v = 1; v < vectors; ++v) best = larger(best, out[v] = add_fold(from[v], term + v * kSumWidth));
-        const size_t passed = any_above(best, level);
-        brightest = larger(brightest, best);
-        out += passed * vectors;
-        keep |= passed << i;
-      };
-      if (at + kWidth <= size) {
-#pragma GCC unroll 16
-        for (size_t i = 0; i < kWidth; ++i) add(i);
-      } else {
-        for (size_t i = 0; at + i < size; ++i) add(i);
-      }
-      survivors_.append(leaves_, at, keep);
+  EP_INLINE void queue_leaves(const Batch& batch, const float* offset, const Rule& rule, unsigned node,
+                              unsigned halvings) {
+    Leaves* to = queue_ + queued_;
+    for (int v = 0; v < batch.size; ++v) {
+      Bundle leaf = batch.read(v);
+      for (int k = 0; k < kTerms; ++k) leaf.cell.c[k] += offset[k];
+      const Address<Floats> address = resolve<Sum::kIsPapers>(setup_, tree_, stage_.time, rule, leaf.cell);
+      *to = {leaf, fold_offset(setup_, truncate(address.row), truncate(address.phase)), batch.chosen[v], node, halvings};
+      to += batch.chosen[v] != 0;
     }
-    brightest_ = brightest;
+    queued_ = to - queue_;
   }
 
-  // Harvest and PruneOverload. Each seed is judged alone, so a bright source leaves its neighbours whole.
-  void thin() {
-    const bool is_last = stage_index_ == setup_.stages - 1;
-    const bool is_bright = any_above(brightest_, Sums{} + int16_t(stage_.harvest_level));
-    if (!is_last && !is_bright && survivors_.size <= smallest_cap_) return;
+  __attribute__((noinline)) void test_leaves() {
+    const int8_t* folds = folds_of(stage_.segment);
+    const int size = std::exchange(queued_, 0), threshold = stage_.threshold;
+    for (int v = 0; v < size; ++v) sums_.fetch(folds, queue_[v].fold);
 
-    keys_.resize(survivors_.size);
-    for (Seed& seed : seeds_) seed.keys.clear(), seed.best_key = seed.lowest_kept = 0;
-    for (size_t at = 0; at < survivors_.size; ++at) {
-      unsigned bits[kTerms];
-      for (int k = 0; k < kTerms; ++k) bits[k] = survivors_.column(kCoefficients + k)[at];
-      const Key key = keys_[at] = rank_key(survivors_.peak(at), survivors_.column(kNode)[at], bits);
-      Seed& seed = seed_of(at);
-      seed.keys.push_back(key);
-      if (key > seed.best_key) seed.best_key = key, seed.best = at;
+    int tested = 0;
+    Cursor to = survivors_.open(size * kWidth);
+    for (int v = 0; v < size; ++v) {
+      const Leaves &leaves = queue_[v], &next = queue_[v + 1];
+      Bundle bundle = leaves.bundle;
+      const Ints peak = sums_.add(bundle, folds, leaves.fold, leaves.chosen, threshold);
+      const Mask passed = leaves.chosen & mask(peak > threshold);
+      tested += count(leaves.chosen), is_bright_ |= (passed & mask(peak > stage_.harvest_level)) != 0;
+      to.write(bundle, passed);
+      if (v + 1 == size || next.node != leaves.node || next.halvings != leaves.halvings)
+        survivors_.close(to, leaves.node, leaves.halvings);
     }
-    for (Seed& seed : seeds_)
-      if (!seed.keys.empty()) judge(seed);
-    size_t kept = 0;
-    for (size_t at = 0; at < survivors_.size; ++at)
-      if (keys_[at] >= seed_of(at).lowest_kept) survivors_.move(at, kept++);
-    survivors_.size = kept;
+    tally_[stage_index_].leaves += tested;
   }
 
-  Seed& seed_of(size_t at) { return seeds_[int(load<float>(survivors_.column(kSeed) + at))]; }
+  // ---- The paper's policies, which paper.h works out a cell at a time ----
 
-  void judge(Seed& seed) {
-    const int peak = survivors_.peak(seed.best);
-    seed.last = {tree_index_, stage_index_ + 1, float(peak) / stage_.counts_per_sigma,
-                 Node(setup_, survivors_.column(kNode)[seed.best]).w, survivors_.cell(seed.best)};
-    if (peak > stage_.harvest_level && seed.last.snr > seed.harvest.snr) seed.harvest = seed.last;
-
-    const size_t cap = seed.harvest.stages ? setup_.harvest_cap : setup_.survivor_cap;
-    smallest_cap_ = std::min(smallest_cap_, cap);
-    if (seed.keys.size() <= cap) return;
-    std::nth_element(seed.keys.begin(), seed.keys.begin() + (cap - 1), seed.keys.end(), std::greater<>());
-    seed.lowest_kept = seed.keys[cap - 1];
-    tally_[stage_index_].overloads += !seed.harvest.stages;
-  }
-
-  // ---- The paper's method, a cell at a time ----
-
-  Pass pass() const {
-    return {setup_, tree_, tables_.stages + tree_.pass * setup_.stages, tables_.rules + tree_.pass * setup_.stages};
-  }
-  static NodeCell node_cell(const Population& list, size_t at) {
-    return {list.cell(at), unsigned(list.column(kNode)[at]), unsigned(list.column(kHalvings)[at])};
-  }
-
-  __attribute__((noinline)) void branch_taylor_orbits() {
+  __attribute__((noinline)) void extend_taylor_orbits() {
     const TaylorOrbit orbit(pass(), stage_index_);
-    for (size_t at = 0; at < parents_.size; ++at)
-      orbit.branch(node_cell(parents_, at), [&](const NodeCell& leaf) {
-        Cell<Floats> cell{Floats{} + leaf.cell.seed, {}};
-        for (int k = 0; k < kTerms; ++k) cell.c[k] += leaf.cell.c[k];
-        leaves_.put(kFold, Ints{} + orbit.fold(leaf, stage_.time), 1);
-        leaves_.append(cell, leaf.node, leaf.depth, Ints{} + int32_t(at), 1);
-        if (leaves_.size >= kBatch) add_folds();
-      });
+    for (const Run& run : parents_.runs)
+      for (size_t at = run.begin; at < run.end; ++at)
+        orbit.branch({parents_.cell(at), run.node, run.halvings}, [&](const NodeCell& made) {
+          Bundle leaf = parents_.from(at).read();
+          for (int k = 0; k < kTerms; ++k) leaf.cell.c[k] = Floats{} + made.cell.c[k];
+          if (queued_ == kBatch) test_leaves();
+          queue_[queued_++] = {leaf, Ints{} + orbit.fold(made, stage_.time), 1, made.node, made.depth};
+        });
   }
 
   __attribute__((noinline)) void ascend() {
-    for (size_t at = 0; at < survivors_.size; ++at) {
-      std::fill(survivors_.sum(at), survivors_.sum(at + 1), Sums{});
-      retrace(pass(), stage_index_, node_cell(survivors_, at), [&](size_t segment, int fold) {
-        const int8_t* term = tables_.folds + segment * setup_.rows * kSubPhases * 2 * setup_.lanes + fold;
-        for (Sums* sum = survivors_.sum(at); sum < survivors_.sum(at + 1); ++sum, term += kSumWidth)
-          *sum = add_fold(*sum, term);
-      });
-    }
-    tally_[stage_index_].leaves += survivors_.size * (stage_index_ + 1);
+    for (const Run& run : survivors_.runs)
+      for (size_t at = run.begin; at < run.end; ++at)
+        sums_.replace(survivors_.from(at), [&](auto add) {
+          retrace(pass(), stage_index_, {survivors_.cell(at), run.node, run.halvings},
+                  [&](size_t segment, int fold) { add(folds_of(segment) + fold); });
+        });
+    tally_[stage_index_].leaves += survivors_.size() * (stage_index_ + 1);
   }
 
   const Tables& tables_;
   const Setup setup_;
   Tally* tally_;
+  Sum sums_;
+  Seeds seeds_;
   Tree tree_{};
   Stage stage_{};
-  int tree_index_ = 0, stage_index_ = 0;
-  size_t smallest_cap_ = 0;
-  Sums brightest_{};
-  Population parents_, survivors_;
-  Cells<kFold> splitting_, moved_, right_;
-  Cells<kFold + 1> leaves_;
-  std::vector<Cell<float>> offsets_;
-  std::vector<Seed> seeds_;
-  std::vector<Key> keys_;
+  int stage_index_ = 0, queued_ = 0;
+  bool is_bright_ = false;
+  Cells parents_, survivors_, splitting_, moved_;
+  Leaves queue_[kBatch + 1] = {};
 };
 
 }  // namespace ep

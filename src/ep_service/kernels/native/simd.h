@@ -37,8 +37,6 @@ inline V larger(V a, V b) { return a > b ? a : b; }
 inline Ints truncate(Floats x) { return __builtin_convertvector(x, Ints); }
 inline Mask first(size_t count) { return (1u << (count < kWidth ? count : kWidth)) - 1; }
 inline int count(Mask mask) { return __builtin_popcount(mask); }
-// Into the second-level cache, which can wait for many more lines at once than the first.
-inline void prefetch(const void* line) { __builtin_prefetch(line, 0, 2); }
 
 inline Ints ramp() {
   Ints x{};
@@ -48,17 +46,15 @@ inline Ints ramp() {
 
 // mask:           the elements of a comparison that hold
 // pack:           the chosen elements, moved to the front
-// add_fold:       a saturating sum of int16 lanes and int8 bytes
-// any_above:      whether some lane exceeds the level
+// widen:          kSumWidth bytes, as int16
+// saturating_add: of int16 lanes
 // store_bytes:    kWidth values that already lie in the range of int8
 #if defined(__AVX512BW__)
 
 inline Mask mask(Ints x) { return _mm512_movepi32_mask(__m512i(x)); }
 inline Ints pack(Ints x, Mask keep) { return Ints(_mm512_mask_compress_epi32(__m512i(x), keep, __m512i(x))); }
-inline Sums add_fold(Sums sum, const int8_t* fold) {
-  return Sums(_mm512_adds_epi16(__m512i(sum), _mm512_cvtepi8_epi16(load<__m256i>(fold))));
-}
-inline bool any_above(Sums sum, Sums level) { return _mm512_cmpgt_epi16_mask(__m512i(sum), __m512i(level)); }
+inline Sums widen(const int8_t* bytes) { return Sums(_mm512_cvtepi8_epi16(load<__m256i>(bytes))); }
+inline Sums saturating_add(Sums a, Sums b) { return Sums(_mm512_adds_epi16(__m512i(a), __m512i(b))); }
 inline void store_bytes(int8_t* to, Ints x) { store(to, _mm512_maskz_cvtepi32_epi8(0xFFFF, __m512i(x))); }
 
 #elif defined(__AVX2__)
@@ -76,10 +72,8 @@ inline Mask mask(Ints x) { return _mm256_movemask_ps(__m256(x)); }
 inline Ints pack(Ints x, Mask keep) {
   return Ints(_mm256_permutevar8x32_epi32(__m256i(x), _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(kPackOrders[keep]))));
 }
-inline Sums add_fold(Sums sum, const int8_t* fold) {
-  return Sums(_mm256_adds_epi16(__m256i(sum), _mm256_cvtepi8_epi16(load<__m128i>(fold))));
-}
-inline bool any_above(Sums sum, Sums level) { return _mm256_movemask_epi8(__m256i(sum > level)); }
+inline Sums widen(const int8_t* bytes) { return Sums(_mm256_cvtepi8_epi16(load<__m128i>(bytes))); }
+inline Sums saturating_add(Sums a, Sums b) { return Sums(_mm256_adds_epi16(__m256i(a), __m256i(b))); }
 inline void store_bytes(int8_t* to, Ints x) {
   const __m128i words = _mm_packs_epi32(_mm256_castsi256_si128(__m256i(x)), _mm256_extracti128_si256(__m256i(x), 1));
   store(to, _mm_cvtsi128_si64(_mm_packs_epi16(words, words)));
@@ -96,16 +90,14 @@ inline Ints pack(Ints x, Mask keep) {
   for (int i = 0, n = 0; i < kWidth; ++i) packed[n] = x[i], n += keep >> i & 1;
   return packed;
 }
-inline Sums add_fold(Sums sum, const int8_t* fold) {
+inline Sums widen(const int8_t* bytes) {
   using Bytes = int8_t __attribute__((vector_size(kSumWidth)));
-  const Sums term = __builtin_convertvector(load<Bytes>(fold), Sums), gain = larger(term, Sums{});
+  return __builtin_convertvector(load<Bytes>(bytes), Sums);
+}
+inline Sums saturating_add(Sums sum, Sums term) {
+  const Sums gain = larger(term, Sums{});
   const Sums highest = int16_t(32767) - gain, lowest = int16_t(-32768) - (term - gain);
   return larger(sum < highest ? sum : highest, lowest) + term;
-}
-inline bool any_above(Sums sum, Sums level) {
-  using Halves = uint64_t __attribute__((vector_size(16)));
-  const Halves above = Halves(sum > level);
-  return above[0] | above[1];
 }
 inline void store_bytes(int8_t* to, Ints x) {
   for (int i = 0; i < kWidth; ++i) to[i] = int8_t(x[i]);

@@ -10,14 +10,16 @@ namespace ep {
 constexpr int kTaps = 4;
 constexpr int kTapPositions = 1024;  // rows of the table of taps, per bin
 
-struct Complex {
-  float re, im;
-};
+template <class T>
+struct ComplexOf {
+  T re, im;
 
-EP_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
-EP_INLINE Complex operator*(Complex a, float b) { return {a.re * b, a.im * b}; }
-// Written with no subtraction of products: GCC fuses that pattern for AVX-512, whatever -ffp-contract says.
-EP_INLINE Complex operator*(Complex a, Complex b) { return b * a.re + Complex{0.0f - b.im, b.re} * a.im; }
+  EP_INLINE ComplexOf operator+(ComplexOf b) const { return {re + b.re, im + b.im}; }
+  EP_INLINE ComplexOf operator*(T b) const { return {re * b, im * b}; }
+  // Written with no subtraction of products: GCC fuses that pattern for AVX-512, whatever -ffp-contract says.
+  EP_INLINE ComplexOf operator*(ComplexOf b) const { return b * re + ComplexOf{0.0f - b.im, b.re} * im; }
+};
+using Complex = ComplexOf<float>;
 
 struct Spectra {
   const Complex* values;
@@ -52,10 +54,11 @@ struct Stencil {
 };
 
 // exp(2 pi i turns), to float32 accuracy and free of any device's sine.
-EP_INLINE Complex rotation(float turns) {
-  const float x = (turns - nearest_whole(turns)) * 1.57079633f, x2 = x * x;
-  Complex z = {1.0f - x2 * (1 / 2.f - x2 * (1 / 24.f - x2 * (1 / 720.f - x2 * (1 / 40320.f)))),
-               x * (1.0f - x2 * (1 / 6.f - x2 * (1 / 120.f - x2 * (1 / 5040.f - x2 * (1 / 362880.f)))))};
+template <class T>
+EP_INLINE ComplexOf<T> rotation(T turns) {
+  const T x = (turns - nearest_whole(turns)) * 1.57079633f, x2 = x * x;
+  ComplexOf<T> z = {1.0f - x2 * (1 / 2.f - x2 * (1 / 24.f - x2 * (1 / 720.f - x2 * (1 / 40320.f)))),
+                    x * (1.0f - x2 * (1 / 6.f - x2 * (1 / 120.f - x2 * (1 / 5040.f - x2 * (1 / 362880.f)))))};
   z = z * z;
   return z * z;
 }

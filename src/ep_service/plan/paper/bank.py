@@ -47,6 +47,10 @@ class Bank(DutyClass):
         return self.bins * len(self.widths) if self.has_boxcars else super().lanes
 
     @property
+    def cell_lanes(self) -> int:
+        return self.lanes
+
+    @property
     def harmonics(self) -> int:
         return self.bins // 2 if self.has_boxcars else min(self.bins // 2, super().harmonics)
 

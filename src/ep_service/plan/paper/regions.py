@@ -65,5 +65,5 @@ def lay_out_regions(
         if not bank.is_exhaustive and (bank.is_binned or settings.base_folds == "ffa"):
             bend = stop * model.derivative_bounds(trial.length_s / 2)[0] * segmentation.length_s**2
             bank = replace(bank, bends=1 + 2 * round(bend / bank.bend_spacing))
-        regions.append(Region(bank, segmentation, start, stop, (low, high)))
+        regions.append(Region(bank, segmentation, start, stop, (low, high), checks_spin=False))
     return tuple(reversed(regions))

@@ -93,7 +93,7 @@ def paper_block(backend: Backend, model: Model, block: Block, state: FoldState) 
         folds = partial_ffa_table(state.read_series(), segmentation, bank, rows, harmonics)
     else:
         spectra, basis = backend.upload(state.spectra(ranges)), bank.basis(len(ranges), COUNTS_PER_SIGMA)
-        folds = backend.table(spectra, np.array(rows) / bank.rows_per_cycle, basis)
+        folds = backend.table(spectra, np.array(rows) / bank.rows_per_cycle, basis, bank.cell_lanes)
     outcome = prune_table(backend, model, block, state, folds, COUNTS_PER_SIGMA, PaperPasses)
 
     # A harvested track holds over only part of the data, so it keeps the score that it had there.

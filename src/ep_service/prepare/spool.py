@@ -1,0 +1,55 @@
+"""The sums of a batch of DM trials, kept on disk so that a large batch needs no more memory than one trial.
+
+Dedispersion finishes all trials a stretch at a time, and whitening then wants them a trial at a time.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ep_service.errors import StoreError
+
+IN_MEMORY_BYTES = 2**22
+SAMPLE_BYTES = 4
+
+
+class Spool:
+    """The file has no name, so it goes when it is closed, or when the process dies."""
+
+    def __init__(self, n_samples: int, directory: Path | None) -> None:
+        self._n_samples, self._directory = n_samples, directory or Path(tempfile.gettempdir())
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=str(self._directory))  # noqa: SIM115
+
+    def write(self, start: int, sums: NDArray[np.float32]) -> None:
+        """Keep [trial, sample] sums that begin at this sample, but for any that lie outside the series."""
+        first, stop = max(0, -start), max(0, self._n_samples - start)
+        with self._reporting_faults():
+            for trial, row in enumerate(sums[:, first:stop]):
+                self._file.seek(SAMPLE_BYTES * (trial * self._n_samples + start + first))
+                self._file.write(row.data)
+
+    def read(self, trial: int) -> NDArray[np.float32]:
+        """Return one trial, with zeros wherever nothing was written."""
+        samples = np.zeros(self._n_samples, np.float32)
+        with self._reporting_faults():
+            self._file.seek(samples.nbytes * trial)
+            self._file.readinto(samples.data)
+        return samples
+
+    def close(self) -> None:
+        with suppress(OSError):  # nothing is left that is worth flushing
+            self._file.close()
+
+    @contextmanager
+    def _reporting_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(
+                f"{self._directory}: cannot hold the dedispersed series ({error.strerror}); "
+                "put that right, and repeat the command."
+            ) from error
