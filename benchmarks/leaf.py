@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +20,7 @@ sys.path.insert(0, str(ROOT / "tests"))
 import sky
 import twins
 
-REPLAYED_LEAVES = 2e6
+REPLAYED_LEAVES, DOMINANT_SHARE = 2e6, 0.8
 SEARCHES = {
     "jerk": {"f_min_hz": 440, "f_max_hz": 460},
     "circular": {"f_min_hz": 142.85, "f_max_hz": 143.15, "completeness": 0.8},
@@ -29,7 +30,15 @@ SEARCHES = {
 class Recorder(CpuBackend):
     def prune(self, *arguments):
         self.arguments = arguments
-        return super().prune(*arguments)
+        survivors, self.tally = super().prune(*arguments)
+        return survivors, self.tally
+
+
+def dominant_stages(tables, tally):
+    """End every pass at the stage by which it has made most of its leaves."""
+    stages, made = tables.stages.copy(), np.cumsum(tally["leaves"])
+    stages["threshold"][:, np.searchsorted(made, DOMINANT_SHARE * made[-1]) :] = np.iinfo(np.int16).max
+    return replace(tables, stages=stages)
 
 
 def addresses(tables, folds, trees) -> tuple[np.ndarray, int]:
@@ -83,6 +92,7 @@ def main() -> None:
         plan, backend = sky.plan([trial], model=model, mc_max_msun=10, **band).trials[0], Recorder()
         search_blocks(backend, plan.model, plan.blocks[:1], sky.SeriesFolds(series, plan))
         tables, folds, trees = backend.arguments
+        tables = dominant_stages(tables, backend.tally)
         offsets, used = addresses(tables, folds, trees[len(trees) // 2 :])
         real = partial(backend.prune, tables, folds, trees[len(trees) // 2 :][:used])
         arguments = folds.ctypes, offsets.ctypes, len(offsets), sums.ctypes, len(sums), 40

@@ -79,7 +79,8 @@ def is_allowed(setup, tree, stage, frame, width, cells):
     a, j = np.maximum(0, np.abs(even) - a_slack) * (1 / (1 + spread)), np.maximum(0, j - j_slack)
     with np.errstate(all="ignore"):
         w = np.where(gap > 0, np.minimum((np.abs(share) + spread) * towards / gap, top), top)
-        size = (a * a * w + j * j) / (setup["mass_scale"] * w * w)
+        orbit_j = np.maximum(j, gap * w * (1 / (np.abs(share) + spread)))
+        size = (a * a * w + orbit_j * orbit_j) / (setup["mass_scale"] * w * w)
         is_light = size * size * size <= setup["mass_scale"] * w
     return (w > bottom) & (j * (share - spread) <= np.maximum(0, far) * top) & is_light
 

@@ -12,6 +12,7 @@ from ep_service.plan import cache
 from ep_service.plan.estimate import estimate
 from ep_service.plan.mock import MockSky
 from ep_service.plan.planner import SearchSpace
+from ep_service.plan.regions import count_segments
 from ep_service.plan.rules import Levels
 from ep_service.plan.thresholds import Stopping
 
@@ -113,3 +114,15 @@ def test_the_cache_returns_a_calibration_and_forgets_a_damaged_one(tmp_path, mon
     np.testing.assert_array_equal(cache.load_calibration(request).thresholds, calibration.thresholds)
     next(tmp_path.iterdir()).write_text('{"effort": 1')
     assert cache.load_calibration(request) is None
+
+
+def test_regions_share_a_fold_state_where_twice_the_segments_will_do():
+    settings = Settings(model="circular", f_min_hz=1, f_max_hz=1000, mc_max_msun=10, duty_min=0.1, snr=14)
+    trial = sky.trial(2**24, 64e-6)
+    space = SearchSpace(settings, [trial])
+    needed = [
+        count_segments(space.model, r.duty_class, r.low_hz, r.high_hz, trial, None) for r in space.layouts[0]
+    ]
+    given = [region.segmentation.count for region in space.layouts[0]]
+    assert len(set(given)) == 2 < len(set(needed))
+    assert all(least <= count <= 2 * least for least, count in zip(needed, given, strict=True))

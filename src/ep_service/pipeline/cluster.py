@@ -34,7 +34,8 @@ def _main_module_hidden() -> Iterator[None]:
     """Stop new processes from running the user's script again, which Python does to find its functions."""
     main = sys.modules["__main__"]
     hidden = {name: getattr(main, name) for name in ("__file__", "__spec__") if hasattr(main, name)}
-    vars(main).update(dict.fromkeys(hidden))
+    vars(main).pop("__file__", None)  # not None, which would break `inspect` in the whole process
+    main.__spec__ = None
     try:
         yield
     finally:

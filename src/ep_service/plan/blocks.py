@@ -17,8 +17,8 @@ from ep_service.plan.thresholds import noise_load
 
 # Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:
 # a plan must not depend on the machine that made it.
-LEAF_S, POLYNOMIAL_LEAF_S = {"freq": 0.0, "circular": 9e-9}, 6e-9
-ROW_S, FFA_ROW_S = 85e-9, 200e-9
+LEAF_S, POLYNOMIAL_LEAF_S = {"freq": 0.0, "circular": 4e-9}, 3.5e-9
+ROW_S, FFA_ROW_S = 70e-9, 50e-9
 JOB_S = 1.5
 # A block's cells are sized for its highest frequency, so a costly block should not be much wider than this.
 WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
@@ -157,7 +157,7 @@ class RegionSearch:
             * (1 + duty_class.sharpness)
             / 2,
             spins_hz=(-inf, inf) if self.is_scout else region.spins_hz(self.model),
-            leaf_s=LEAF_S.get(self.model.name, POLYNOMIAL_LEAF_S) * (1 + cell_width) / 2,
+            leaf_s=LEAF_S.get(self.model.name, POLYNOMIAL_LEAF_S) * cell_width,
         )
 
 

@@ -17,9 +17,9 @@ from ep_service.plan.rules import Levels, Passes, roomy_cap
 from ep_service.plan.thresholds import Stopping, noise_load, unpruned_growth
 
 REFERENCE_CYCLES = 2.0**16  # any spin will do: only the size of the motion in cycles matters
-# The share of a pulsar's S/N that thresholds are made for. From 0.8 to 1 the promise costs about the same,
-# and towards 1 the completeness rises more steeply above it.
-KERNEL_EFFICIENCY, SCOUT_EFFICIENCY = 0.95, 0.8
+# The share of a pulsar's S/N that thresholds are made for. The promise costs a third more leaves at 0.95,
+# and below 0.8 the completeness rises less steeply above it.
+KERNEL_EFFICIENCY, SCOUT_EFFICIENCY = 0.85, 0.8
 ROUNDS, TRIALS_PER_ROUND, SETTLED_EFFORT = 12, 32, 0.3
 SCOUT_PASSES, SCOUT_PASS_PROBABILITY = 4, 0.6
 MOST_EFFORT_ADDED = 6.0  # beyond the first guess; each unit roughly triples the leaves

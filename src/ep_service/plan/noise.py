@@ -14,9 +14,10 @@ from ep_service.motion import Floats, Model
 from ep_service.plan.regions import Region
 
 SNR_GRID = np.arange(1.0, 37.0, 0.02)  # as far as a float64 holds the tail
-# Both are measured on noise, over all the models; `false_alarms` corrects the scale that remains.
+# These are measured on noise, over all the models; `false_alarms` corrects the scale that remains.
 WIDTH_TRIALS = 2.6  # the polish also tries pulse widths
-FAINT_LOSS_PER_SNR = 1.3  # faint peaks also fall to the last threshold, and miss their turn at the polish
+# Peaks under the S/N that is half found also fall to the last threshold, or miss their turn at the polish.
+FAINT_LOSS_PER_SNR, FAINT_BELOW_HALF = 1.7, 0.3
 
 
 def noise_peaks(model: Model, region: Region) -> Floats:
@@ -35,9 +36,8 @@ def noise_peaks(model: Model, region: Region) -> Floats:
 
 def found_peaks(peaks: Floats, half_snr: float, spread: float) -> Floats:
     """Return how many of those peaks a pruned search finds."""
-    kept = ndtr((SNR_GRID - half_snr) / spread) * np.exp(
-        FAINT_LOSS_PER_SNR * np.minimum(0, SNR_GRID - half_snr)
-    )
+    faintness = np.maximum(0, half_snr - FAINT_BELOW_HALF - SNR_GRID)
+    kept = ndtr((SNR_GRID - half_snr) / spread) * np.exp(-FAINT_LOSS_PER_SNR * faintness)
     at_level = -np.diff(peaks, append=0.0) * kept
     return np.cumsum(at_level[::-1])[::-1]
 

@@ -1,7 +1,7 @@
 """Cut a band into regions of frequency, for each duty class."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import ceil, inf, log2, pi, sqrt
 
@@ -109,11 +109,27 @@ def narrowest_pulse_s(settings: SpaceSettings, band_hz: tuple[float, float]) -> 
     )
 
 
+def _most_segments(low_hz: float, trial: Trial) -> float:
+    return max(2, min(low_hz * trial.length_s, trial.n_samples / 8))  # a segment should hold a whole turn
+
+
+def _share_fold_states(regions: list[Region], trial: Trial) -> tuple[Region, ...]:
+    """Give regions up to twice the segments that they need, if that spares the series another transform."""
+    shared: dict[Region, Segmentation] = {}
+    for region in sorted(regions, key=lambda region: -region.segmentation.count):
+        most = min(2 * region.segmentation.count, _most_segments(region.low_hz, trial))
+        fitting = (
+            each for each in reversed(shared.values()) if region.segmentation.count <= each.count <= most
+        )
+        shared[region] = next(fitting, region.segmentation)
+    return tuple(replace(region, segmentation=shared[region]) for region in regions)
+
+
 def count_segments(
     model: Model, duty_class: DutyClass, low_hz: float, high_hz: float, trial: Trial, asked: int | None
 ) -> int:
     length_s = trial.length_s
-    most = max(2, min(low_hz * length_s, trial.n_samples / 8))  # a segment should hold a whole turn
+    most = _most_segments(low_hz, trial)
     usual = FFA_SEGMENTS if model.name == "freq" else USUAL_SEGMENTS
     curvature = high_hz * model.derivative_bounds(length_s / 2)[0] * legendre_rms(2, length_s / 2)
     fewest = sqrt(curvature / (CURVATURE_STEPS * duty_class.step))
@@ -150,4 +166,4 @@ def lay_out_regions(
             count = count_segments(model, duty_class, start, stop, trial, settings.segments)
             segmentation = Segmentation(trial.n_samples, trial.sample_time_s, count)
             regions.append(Region(duty_class, segmentation, start, stop, (low, high)))
-    return tuple(regions)
+    return _share_fold_states(regions, trial)

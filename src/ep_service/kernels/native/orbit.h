@@ -136,7 +136,7 @@ struct Validation {
   const Frame& frame;
   float mass_scale, bottom, top, a_slack, j_slack, a_gain;
   float low, high, seed_spacing;  // the band, from the tree's first seed
-  float least_share, most_share;
+  float least_share, most_share, per_share;
 
   EP_INLINE Validation(const Setup& setup, const Tree& tree, const Stage& stage, const OrbitRule& orbit,
                        unsigned halvings)
@@ -151,7 +151,8 @@ struct Validation {
 
     // Neither the share nor the logarithm of a's rms changes by over 0.1 for each unit of w * half^2.
     const float spread = 0.05f * node.width * (stage.half * stage.half), share = 1.0f - node.w * frame.shape.odd_slope;
-    least_share = share - spread, most_share = magnitude(share) + spread, a_gain = 1.0f / (1.0f + spread);
+    least_share = share - spread, most_share = magnitude(share) + spread, per_share = 1.0f / most_share;
+    a_gain = 1.0f / (1.0f + spread);
   }
 
   template <class T>
@@ -167,7 +168,8 @@ struct Validation {
     const T w = gap > 0.0f ? lesser(most_share * towards / gap, top + T{}) : top + T{};
 
     const T a = at_least_zero(magnitude(even) - a_slack) * a_gain, limit = mass_scale * w;
-    const T size = (a * a * w + least_j * least_j) / (limit * w);
+    const T needed_j = gap * w * per_share, orbit_j = least_j < needed_j ? needed_j : least_j;
+    const T size = (a * a * w + orbit_j * orbit_j) / (limit * w);
     return (w > bottom) & (least_j * least_share <= at_least_zero(far) * top) & (size * size * size <= limit);
   }
 };
