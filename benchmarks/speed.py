@@ -21,6 +21,13 @@ def series() -> Path:
     return path if path.exists() else inject(path, "--snr 12 --f 143 --accel 300 --jerk 0.4")
 
 
+def filterbank() -> Path:
+    if not (path := Path(SCRATCH.name, "beam.fil")).exists():
+        shape = ["--log2-samples", "20", "--channels", "64"]
+        subprocess.run([*COMMAND, "simulate", path, *shape], check=True, capture_output=True)
+    return path
+
+
 def warm(path: Path, flags: str) -> Search:
     """Search with the calibrations already cached."""
     subprocess.run([*COMMAND, "plan", path, *flags.split()], check=True, capture_output=True)
@@ -61,28 +68,26 @@ def memory() -> None:
 
 
 def workers() -> None:
-    flags = f"{WIDE_JERK} --f-min 1 --f-max 1000 --completeness 0.95"
-    one_s, two_s = (warm(series(), f"{flags} --workers {count}").wall_s for count in (1, 2))
-    with ThreadPoolExecutor(2) as pool:
-        apart_s = max(seen.wall_s for seen in pool.map(search, [series()] * 2, [f"{flags} --workers 1"] * 2))
-    ours, most = one_s / two_s, 2 * one_s / apart_s
-    print(
-        f"one worker {one_s:.1f} s; two give x{ours:.2f}, "
-        f"two separate searches x{most:.2f}: {ours / most:.2f} of it"
-    )
+    cases = {
+        "one series": (series(), f"{WIDE_JERK} --f-min 1 --f-max 1000 --completeness 0.95"),
+        "100 DM trials": (filterbank(), "--figures 0 --duty-min 0.1 --dm-step 0.1 --dm-max 9.9"),
+    }
+    for name, (path, flags) in cases.items():
+        one_s, two_s = (warm(path, f"{flags} --workers {count}").wall_s for count in (1, 2))
+        with ThreadPoolExecutor(2) as pool:
+            apart_s = max(seen.wall_s for seen in pool.map(search, [path] * 2, [f"{flags} --workers 1"] * 2))
+        ours, most = one_s / two_s, 2 * one_s / apart_s
+        print(
+            f"{name}: one worker {one_s:.1f} s; two give x{ours:.2f}, "
+            f"two separate searches x{most:.2f}: {ours / most:.2f} of it"
+        )
 
 
 def scaling() -> None:
-    beam = Path(SCRATCH.name, "beam.fil")
-    subprocess.run(
-        [*COMMAND, "simulate", beam, "--log2-samples", "20", "--channels", "64"],
-        check=True,
-        capture_output=True,
-    )
     by_dm = "--f-min 100 --f-max 200 --duty-min 0.1 --figures 0 --dm-step 0.1 --dm-max"
     cases = {
         "band": (series(), f"{WIDE_JERK} --f-min 440 --f-max 460", f"{WIDE_JERK} --f-min 350 --f-max 550"),
-        "DM trials": (beam, f"{by_dm} 1.9", f"{by_dm} 19.9"),
+        "DM trials": (filterbank(), f"{by_dm} 1.9", f"{by_dm} 19.9"),
     }
     for name, (path, *sizes) in cases.items():
         small, large = (warm(path, f"{flags} --workers 1") for flags in sizes)

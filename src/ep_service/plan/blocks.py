@@ -18,7 +18,7 @@ from ep_service.plan.thresholds import noise_load
 # Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:
 # a plan must not depend on the machine that made it.
 LEAF_S, POLYNOMIAL_LEAF_S = {"freq": 0.0, "circular": 4e-9}, 3.5e-9
-ROW_S, FFA_ROW_S = 70e-9, 50e-9
+ROW_S, FFA_ROW_S = 70e-9, 140e-9
 JOB_S = 1.5
 # A block's cells are sized for its highest frequency, so a costly block should not be much wider than this.
 WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
@@ -138,6 +138,8 @@ class RegionSearch:
                 "fit; raise --snr, --porb-min or --memory, or lower --completeness or --mc-max."
             )
         cap = self.levels.survivor_cap or min(room, roomy_cap(survivors.max()))
+        # Filtering costs lanes times harmonics, and the P-FFA's merges just harmonics.
+        row_s = width * (ROW_S * (1 + duty_class.sharpness) / 2 if self.calibration else FFA_ROW_S)
         return Block(
             region_index=self.index,
             region=region,
@@ -151,11 +153,7 @@ class RegionSearch:
             survivors=seeds * survivors * in_band,
             leaves=float(seeds * leaves.sum() if self.calibration else rows),
             table_bytes=rows * (duty_class.row_bytes if self.calibration else FFA_ROW_BYTES),
-            table_s=rows
-            * (ROW_S if self.calibration else FFA_ROW_S)
-            * width
-            * (1 + duty_class.sharpness)
-            / 2,
+            table_s=rows * row_s,
             spins_hz=(-inf, inf) if self.is_scout else region.spins_hz(self.model),
             leaf_s=LEAF_S.get(self.model.name, POLYNOMIAL_LEAF_S) * cell_width,
         )

@@ -15,6 +15,7 @@ REFERENCE_DUTY = 0.1
 STEP_CYCLES = 0.035
 LANES = 32
 ROWS_PER_CYCLE = 12
+HARMONICS = 8  # all but 0.2% of the template's power
 COUNTS_PER_SIGMA = 16
 
 FWHM_PER_SIGMA = sqrt(8 * log(2))
@@ -38,6 +39,7 @@ def _waves(lanes: int, harmonics: int) -> NDArray[np.float32]:
 class DutyClass:
     duty: float  # FWHM, as a fraction of a turn
     row_stride: int = 1  # skipping rows costs a few percent of S/N
+    reference_harmonics: int = HARMONICS
 
     @property
     def sharpness(self) -> float:
@@ -77,8 +79,7 @@ class DutyClass:
 
     @property
     def harmonics(self) -> int:
-        """Enough for all but 0.2% of the template's power."""
-        return ceil(8 * self.sharpness)
+        return ceil(self.reference_harmonics * self.sharpness)
 
     @property
     def polish_duties(self) -> Floats:

@@ -23,7 +23,7 @@ SMEARED_DUTY, SMEARED_FROM, ERASED_FROM = 0.25, 0.16, 0.7
 SEGMENT_COUNTS = (2, 4, 8, 16, 32, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
 USUAL_SEGMENTS = 64
 FFA_SEGMENTS = 8
-FFA_ROW_STRIDE = 2  # its scores only choose what to polish, where a pass would lose a pulsar for good
+FFA_ROW_STRIDE, FFA_HARMONICS = 2, 6  # coarse, since its scores only choose what to polish
 CURVATURE_STEPS = 0.55  # most rms curvature inside a segment
 SEGMENTS_PER_ORBIT = 12
 SPIN_MARGIN = 0.02  # of the Doppler range
@@ -158,7 +158,9 @@ def lay_out_regions(
         low, high = max(band_hz[0], from_hz), min(band_hz[1], to_hz, 0.5 / trial.sample_time_s)
         if low >= high:
             continue
-        duty_class = DutyClass(duty, FFA_ROW_STRIDE if model.name == "freq" else 1)
+        duty_class = (
+            DutyClass(duty, FFA_ROW_STRIDE, FFA_HARMONICS) if model.name == "freq" else DutyClass(duty)
+        )
         # Octaves count down from the top of the whole band, so that classes and DM trials share calibrations.
         octaves = band_hz[1] / 2 ** np.arange(ceil(log2(band_hz[1] / low)), 0, -1)
         edges = [low, *(float(edge) for edge in octaves if 1.1 * low < edge < high / 1.1), high]

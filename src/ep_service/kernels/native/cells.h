@@ -111,7 +111,8 @@ class Cells {
     const size_t stride = ((needed + needed / 2 + 1024) / 16 | 1) * 16;
     Buffer<int32_t> data(Cursor::kFields * stride);
     std::fill_n(data.get(), Cursor::kFields * stride, 0);  // stray denormals in the spare elements would be slow
-    for (int field = 0; field < Cursor::kFields; ++field) std::copy_n(from(0)[field], size(), data.get() + field * stride);
+    for (int field = 0; field < Cursor::kFields; ++field)
+      std::copy_n(from(0)[field], size(), data.get() + field * stride);
     data_ = std::move(data), stride_ = stride;
   }
 

@@ -25,7 +25,8 @@ class ProfileScorer {
     }
     // Running on past the end makes the sums circular.
     float sum = 0.0f, mass = 0.0f;
-    for (int b = 0; b < bins_ + widths_.back(); ++b) sums_[b + 1] = sum += values_[b], masses_[b + 1] = mass += weights_[b];
+    for (int b = 0; b < bins_ + widths_.back(); ++b)
+      sums_[b + 1] = sum += values_[b], masses_[b + 1] = mass += weights_[b];
   }
 
   // Every width at every phase, by prefix sums.

@@ -104,7 +104,9 @@ class Pruner {
 
   // Cells that move to a child node queue up in order too, so the two lists merge by node.
   void extend_orbits(const Rule& line) {
-    const auto node_at = [](const Cells& list, size_t run) { return run < list.runs.size() ? list.runs[run].node : ~0u; };
+    const auto node_at = [](const Cells& list, size_t run) {
+      return run < list.runs.size() ? list.runs[run].node : ~0u;
+    };
     moved_.runs.clear();
     for (size_t old = 0, moved = 0; old < parents_.runs.size() || moved < moved_.runs.size();) {
       const unsigned node = std::min(node_at(parents_, old), node_at(moved_, moved));
@@ -116,13 +118,15 @@ class Pruner {
         const Descent descend(setup_, tables_.shapes, stage_, orbit.frame, child);
         for (const Run& run : splitting_.runs)
           moved_.append(splitting_, run, child, [&](Bundle& bundle, size_t, Mask valid) {
-            return bundle.cell = descend(bundle.cell), valid;
+            bundle.cell = descend(bundle.cell);
+            return valid;
           });
       }
     }
   }
 
-  // Validates a run that is about to branch, sets aside the cells that must split w, and extends the rest.
+  // Validates a run, sets aside the cells that must split w, and extends the rest.
+  // Between branchings few cells become invalid, so Validate would cost more there than it saves.
   void extend_orbits(const Cells& list, const Run run, const OrbitRule& orbit) {
     const Branching branching(orbit.rule, run.halvings);
     Cursor aside = splitting_.open(run.end - run.begin);
@@ -140,7 +144,8 @@ class Pruner {
 
   // Queues the leaves of those cells of one run that `select` leaves chosen.
   template <class Select>
-  EP_INLINE void extend(const Cells& list, const Run& run, const Rule& rule, const Branching& branching, Select select) {
+  EP_INLINE void extend(const Cells& list, const Run& run, const Rule& rule, const Branching& branching,
+                        Select select) {
     for (size_t begin = run.begin; begin < run.end; begin += kBatch * kWidth) {
       Batch batch(list.from(begin), run.end - begin);
       select(batch);
@@ -160,12 +165,14 @@ class Pruner {
       Bundle leaf = batch.read(v);
       for (int k = 0; k < kTerms; ++k) leaf.cell.c[k] += offset[k];
       const Address<Floats> address = resolve<Sum::kIsPapers>(setup_, tree_, stage_.time, rule, leaf.cell);
-      *to = {leaf, fold_offset(setup_, truncate(address.row), truncate(address.phase)), batch.chosen[v], node, halvings};
-      to += batch.chosen[v] != 0;
+      const Ints fold = fold_offset(setup_, truncate(address.row), truncate(address.phase));
+      *to = {leaf, fold, batch.chosen[v], node, halvings};
+      to += batch.chosen[v] != 0;  // an empty vector is overwritten: a branch here would be a coin toss
     }
     queued_ = to - queue_;
   }
 
+  // Empties the queue. All the folds are fetched first, so that their cache misses overlap.
   __attribute__((noinline)) void test_leaves() {
     const int8_t* folds = folds_of(stage_.segment);
     const int size = std::exchange(queued_, 0), threshold = stage_.threshold;
@@ -220,7 +227,7 @@ class Pruner {
   int stage_index_ = 0, queued_ = 0;
   bool is_bright_ = false;
   Cells parents_, survivors_, splitting_, moved_;
-  Leaves queue_[kBatch + 1] = {};
+  Leaves queue_[kBatch + 1] = {};  // the last is only ever looked at as `next`
 };
 
 }  // namespace ep

@@ -101,7 +101,8 @@ class Seeds {
     for (const Run& run : cells.runs)
       kept_.append(cells, run, run.node, [&](const Bundle& bundle, size_t at, Mask valid) {
         Mask keep = 0;
-        for (int i = 0; valid >> i; ++i) keep |= Mask(keys_[at + i] >= seeds_[int(bundle.cell.seed[i])].lowest_kept) << i;
+        for (int i = 0; valid >> i; ++i)
+          keep |= Mask(keys_[at + i] >= seeds_[int(bundle.cell.seed[i])].lowest_kept) << i;
         return keep;
       });
     std::swap(cells, kept_);

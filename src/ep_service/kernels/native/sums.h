@@ -79,8 +79,14 @@ class ProfileSums {
       const Sums total = saturating_add(load<Sums>(sum + lane), widen(fold + lane));
       store(out + lane, total), best = larger(best, total);
     }
-    int16_t peak = best[0];
-    for (int lane = 1; lane < kSumWidth; ++lane) peak = std::max<int16_t>(peak, best[lane]);
+    // Taking every lane out alone would cost as much as the sum.
+    using Eight = int16_t __attribute__((vector_size(16)));
+    Eight parts[kSumWidth / 8];
+    store(parts, best);
+    Eight peaks = parts[0];
+    for (const Eight& part : parts) peaks = larger(peaks, part);
+    int peak = peaks[0];
+    for (int lane = 1; lane < 8; ++lane) peak = std::max<int>(peak, peaks[lane]);
     return peak;
   }
 
