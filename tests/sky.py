@@ -48,7 +48,7 @@ def search(beam, series):
     """Return the columns of the candidate list, and the leaves evaluated."""
     backend, plan = CpuBackend(), beam.trials[0]
     read = SeriesFolds(series, plan)
-    scout = search_blocks(backend, plan.model, [block for job in plan.scout_jobs for block in job], read)
+    scout = search_blocks(backend, plan.model, plan.scout_blocks, read)
     bright = remove_bright(backend, plan, series, read, scout.survivors)
     read = SeriesFolds(series, plan)
     deep = search_blocks(backend, plan.model, plan.blocks, read)

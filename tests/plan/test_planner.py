@@ -45,7 +45,7 @@ def test_blocks_fit_the_budget_and_run_every_pass_of_every_seed_once(memory):
     )
     assert estimate([beam], 1).memory_bytes < Settings(memory=memory).memory_bytes
     for anchor in range(32):
-        blocks = [block for block in beam.trials[0].blocks if anchor in block.batch]
+        blocks = sorted((b for b in beam.trials[0].blocks if anchor in b.batch), key=lambda b: b.low_hz)
         assert blocks[0].low_hz < 250 < 500 < blocks[-1].high_hz
         assert all(lower.high_hz == upper.low_hz for lower, upper in pairwise(blocks))
 

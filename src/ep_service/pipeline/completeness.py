@@ -72,8 +72,8 @@ def store_quiet_series(
     for pulsar in known:
         subtract_pulsar(series, partial(pulse_phase, pulsar, trial.mjd()))
     backend, read = task_backend(settings.device), SeriesFolds(series, plan)
-    blocks = sorted((b for job in plan.scout_jobs for b in job), key=lambda b: b.region.segmentation.count)
-    remove_bright(backend, plan, series, read, search_blocks(backend, plan.model, blocks, read).survivors)
+    scouted = search_blocks(backend, plan.model, plan.scout_blocks, read)
+    remove_bright(backend, plan, series, read, scouted.survivors)
     store.write(SERIES_KEY, series_record(series, []))
 
 

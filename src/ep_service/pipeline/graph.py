@@ -164,12 +164,8 @@ class Graph:
                 self._submit_trial(work, prepared)
 
     def _submit_trial(self, work: tasks.TrialWork, prepared: Future) -> None:
-        plan, priority, costs_s, slim = (
-            work.plan,
-            next(_priorities),
-            step_costs_s(work.plan),
-            _without_jobs(work),
-        )
+        plan, priority = work.plan, next(_priorities)
+        costs_s, slim = step_costs_s(plan), _without_jobs(work)
         steps: list[Future] = []
         if self._store.has(work.keys.candidates):
             self._observer.advance(costs_s["fold"] + costs_s["prune"])

@@ -19,7 +19,7 @@ from ep_service.plan.thresholds import noise_load
 # a plan must not depend on the machine that made it.
 LEAF_S, POLYNOMIAL_LEAF_S = {"freq": 0.0, "circular": 4e-9}, 3.5e-9
 ROW_S, FFA_ROW_S = 70e-9, 140e-9
-JOB_S = 1.5
+JOB_S, SCOUT_JOB_S = 1.5, 0.5  # every core waits for the scout, so it is spread more thinly
 # A block's cells are sized for its highest frequency, so a costly block should not be much wider than this.
 WIDEST_RATIO, WORTH_SPLITTING_S = 1.12, 0.05
 USUAL_TABLE_BYTES, TABLE_SHARE = 96e6, 0.7  # of the spare memory; trees have the rest
@@ -167,14 +167,18 @@ def job_cost_s(job: Sequence[Block]) -> float:
 
 
 def group_into_jobs(blocks: list[Block]) -> tuple[Job, ...]:
-    """Split dear blocks into batches of passes, and gather cheap ones, so that each job is worth a task."""
+    """Split dear blocks into batches of passes, and gather cheap ones, so that each job is worth a task.
+
+    The dearest jobs come first, which leaves the short ones to even out the end.
+    """
     jobs: list[list[Block]] = []
     for block in blocks:
+        job_s = SCOUT_JOB_S if block.is_scout else JOB_S
         # Every batch builds the table again, which must stay a small part of its work.
-        batches = int(np.clip(block.cost_s / max(JOB_S, 20 * block.table_s), 1, block.passes))
+        batches = int(np.clip(block.cost_s / max(job_s, 20 * block.table_s), 1, block.passes))
         for start in range(batches):
             part = replace(block, batch=block.batch[start::batches])
-            if not jobs or job_cost_s(jobs[-1]) + part.cost_s > JOB_S:
+            if not jobs or job_cost_s(jobs[-1]) + part.cost_s > job_s:
                 jobs.append([])
             jobs[-1].append(part)
-    return tuple(map(tuple, jobs))
+    return tuple(sorted(map(tuple, jobs), key=job_cost_s, reverse=True))

@@ -44,6 +44,10 @@ class TrialPlan:
     bright_snr: float  # from which a source is subtracted before the deep search
 
     @property
+    def scout_blocks(self) -> list[Block]:
+        return [block for job in self.scout_jobs for block in job]
+
+    @property
     def blocks(self) -> list[Block]:
         return [block for job in self.jobs for block in job]
 

@@ -79,7 +79,7 @@ def remove_bright(
         sources, shares = np.concatenate([sources, found]), shares + [each.share for each in removed]
 
         read = SeriesFolds(series, plan)
-        blocks = [block for job in plan.scout_jobs for block in job if _holds_any(block, survivors)]
+        blocks = [block for block in plan.scout_blocks if _holds_any(block, survivors)]
         outcome = search_blocks(backend, plan.model, blocks, read)
         survivors, leaves = outcome.survivors, leaves + outcome.counts["leaves"].sum()
     return Bright(sources, shares, leaves)

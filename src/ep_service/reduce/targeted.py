@@ -31,7 +31,6 @@ def recovered_snr(
 ) -> float:
     """Return the S/N of the best candidate within so many cycles rms of the track, or NaN."""
     blocks = [near for block in plan.blocks if (near := _narrowed(block, phase_at))]
-    blocks.sort(key=lambda block: block.region.segmentation.count)
     read = SeriesFolds(series, plan)
     survivors = search_blocks(backend, plan.model, blocks, read).survivors
     found = Merger(backend, plan, read, survivors).candidates(POLISHED)
