@@ -93,8 +93,9 @@ class DutyClass:
     @property
     def roughness(self) -> float:
         """How fast the S/N of noise decorrelates, per cycle of rms phase."""
-        power = gaussian_harmonics(self.duty, self.harmonics) ** 2
-        return 2 * pi * sqrt(power @ np.arange(1, self.harmonics + 1) ** 2)
+        harmonics = max(self.harmonics, ceil(HARMONICS * self.sharpness))  # the polish restores any left out
+        power = gaussian_harmonics(self.duty, harmonics) ** 2
+        return 2 * pi * sqrt(power @ np.arange(1, harmonics + 1) ** 2)
 
     def basis(self, harmonics: int, gain: float) -> NDArray[np.float32]:
         """Return the template as the kernels take it, for a profile with noise of `gain` rms."""

@@ -24,6 +24,8 @@ SEGMENT_COUNTS = (2, 4, 8, 16, 32, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1
 USUAL_SEGMENTS = 64
 FFA_SEGMENTS = 8
 FFA_ROW_STRIDE, FFA_HARMONICS = 2, 6  # coarse, since its scores only choose what to polish
+# In Fourier bins times the cost of each. A smaller search would save nothing, and thin its sample of noise.
+COARSE_FROM = 5000
 CURVATURE_STEPS = 0.55  # most rms curvature inside a segment
 SEGMENTS_PER_ORBIT = 12
 SPIN_MARGIN = 0.02  # of the Doppler range
@@ -158,9 +160,9 @@ def lay_out_regions(
         low, high = max(band_hz[0], from_hz), min(band_hz[1], to_hz, 0.5 / trial.sample_time_s)
         if low >= high:
             continue
-        duty_class = (
-            DutyClass(duty, FFA_ROW_STRIDE, FFA_HARMONICS) if model.name == "freq" else DutyClass(duty)
-        )
+        duty_class = DutyClass(duty)
+        if model.name == "freq" and (high - low) * trial.length_s * duty_class.sharpness**2 > COARSE_FROM:
+            duty_class = DutyClass(duty, FFA_ROW_STRIDE, FFA_HARMONICS)
         # Octaves count down from the top of the whole band, so that classes and DM trials share calibrations.
         octaves = band_hz[1] / 2 ** np.arange(ceil(log2(band_hz[1] / low)), 0, -1)
         edges = [low, *(float(edge) for edge in octaves if 1.1 * low < edge < high / 1.1), high]
