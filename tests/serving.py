@@ -2,6 +2,7 @@
 
 import csv
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -42,6 +43,19 @@ def wait_until(is_ready, timeout_s=120, interval_s=0.01):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(interval_s)
     return value
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def unused_ports():
+    """From below the range that the system hands out, so no other test takes one before its server does."""
+    for port in range(20000, 30000):
+        with suppress(OSError):
+            socket.create_server(("127.0.0.1", port)).close()
+            yield port
 
 
 def is_alive(process):

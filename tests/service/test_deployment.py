@@ -12,20 +12,21 @@ import subprocess
 import sys
 import tomllib
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 
 import helm_python as helm
 import kubernetes_validate
 import pytest
 import yaml
-from serving import QUICK_FLAGS, read_rows, run_command, write_beam
+from serving import QUICK_FLAGS, is_listening, read_rows, run_command, unused_ports, wait_until, write_beam
 
 from ep_service import __version__
 from ep_service.cli import build_parser, main
 from ep_service.cli.up import STARTER
 from ep_service.pipeline.campaign.definition import define_campaign
 from ep_service.pipeline.forking import WORKER_ENVIRONMENT
-from ep_service.pipeline.services import free_port, start_service
+from ep_service.pipeline.services import start_service
 
 ROOT, BIN = Path(__file__).parents[2], Path(sys.executable).parent
 CHART, DOCKERFILE = ROOT / "helm/ep-service", ROOT / "docker/Dockerfile"
@@ -185,7 +186,7 @@ def test_other_workers_get_the_memory_settings_of_local_ones():
 def test_the_charts_own_commands_and_keys_make_a_cluster_that_searches(chart, tmp_path):
     for name, value in chart["Secret", "night-tls"]["data"].items():
         (tmp_path / name).write_bytes(base64.b64decode(value))
-    pods, port, worker_port = containers(chart), free_port(), free_port()
+    pods, (port, worker_port) = containers(chart), islice(unused_ports(), 2)
     on_loopback = {
         "night-scheduler": "127.0.0.1",
         "8786": str(port),
@@ -202,7 +203,7 @@ def test_the_charts_own_commands_and_keys_make_a_cluster_that_searches(chart, tm
         for name, extra in (("scheduler", []), ("worker-cpu", ["--dashboard-address=127.0.0.1:0"])):
             command = [*map(local, pods[name]["command"]), "--host=127.0.0.1", *extra]
             service = stack.enter_context(start_service(name, command, environment, grace_s=0))
-        service.wait_for_port(worker_port)
+        wait_until(lambda: service.check() or is_listening(worker_port))
         arguments = ["search", write_beam(tmp_path / "a.tim"), "--out", tmp_path / "out", *QUICK_FLAGS]
         arguments.append(local(pods["runner"]["command"][-1]))
         run = run_command(*arguments, env=os.environ | environment)

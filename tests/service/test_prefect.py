@@ -14,9 +14,11 @@ import pytest
 from serving import QUICK_TOML, SPIN_HZ, Command, is_alive, read_rows, run_command, wait_until, write_beam
 
 from ep_service.cli.status import status_of
+from ep_service.errors import InputError
 from ep_service.pipeline.campaign.definition import read_campaign
 from ep_service.pipeline.campaign.runner import search_archive
 from ep_service.pipeline.events import Observer
+from ep_service.pipeline.services import claim_port, start_prefect
 
 ROOT = Path(__file__).parents[2]
 EVERY_SECOND = "* * * * * *"
@@ -142,6 +144,16 @@ def test_a_port_in_use_is_one_line(service):
     )
     assert (run.returncode, len(run.err.splitlines())) == (1, 1)
     assert "in use" in run.err
+
+
+def test_a_starting_server_already_holds_its_port():
+    with start_prefect(embedded=True) as server:
+        with pytest.raises(InputError, match="in use"):
+            claim_port(server.port)
+        server.service.process.kill()
+        with pytest.raises(InputError, match="the Prefect server stopped"):
+            server.wait_until_ready()
+    claim_port(server.port).close()
 
 
 def test_the_demo_finds_its_pulsar_on_an_embedded_server(service, tmp_path):

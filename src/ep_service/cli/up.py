@@ -57,16 +57,16 @@ def _default_file() -> Path:
 
 def run(args: argparse.Namespace) -> int:
     from ep_service.pipeline.campaign.definition import read_campaign
-    from ep_service.pipeline.services import HOST, api_url, free_port, start_prefect, start_service
+    from ep_service.pipeline.services import HOST, claim_port, start_prefect, start_service
 
     file = (args.file or _default_file()).absolute()
     campaign = read_campaign(file, {} if args.workers is None else {"workers": args.workers})
-    prefect, dashboard, scheduler = map(
-        free_port, (args.prefect_port, args.dashboard_port, args.scheduler_port)
-    )
+    with ExitStack() as stack:  # Dask would move a dashboard whose port is in use, with only a warning
+        for port in (args.prefect_port, args.dashboard_port, args.scheduler_port):
+            stack.enter_context(claim_port(port))
     stop_on_sigterm()
     with suppress(KeyboardInterrupt), ExitStack() as stack:
-        server = stack.enter_context(start_prefect(prefect, embedded=False))
+        server = stack.enter_context(start_prefect(args.prefect_port, embedded=False))
 
         from ep_service.pipeline.cluster import open_client
         from ep_service.pipeline.flows.schedule import check_schedule
@@ -74,15 +74,18 @@ def run(args: argparse.Namespace) -> int:
         nightly = campaign.nightly
         check_schedule(nightly.cron, nightly.timezone)
         machine = replace(campaign.machine, scheduler=None)
-        client = stack.enter_context(open_client(machine, port=scheduler, dashboard_port=dashboard))
+        client = stack.enter_context(
+            open_client(machine, port=args.scheduler_port, dashboard_port=args.dashboard_port)
+        )
         address = client.scheduler.address
-        server.wait_for_port(prefect)
+        dashboard = client.scheduler_info()["services"]["dashboard"]
+        server.wait_until_ready()
         command = ["ep_service", "campaign", str(file), "--serve", "--scheduler", address]
         runner = stack.enter_context(
-            start_service("flow runner", command, {"PREFECT_API_URL": api_url(prefect)})
+            start_service("flow runner", command, {"PREFECT_API_URL": server.api_url})
         )
         print(
-            f"Prefect dashboard: http://{HOST}:{prefect}\n"
+            f"Prefect dashboard: http://{HOST}:{server.port}\n"
             f"Dask dashboard:    http://{HOST}:{dashboard}/status\n"
             f"Dask scheduler:    {address}, with {len(client.nthreads())} workers\n"
             f"Nightly batch:     {nightly.cron} ({nightly.timezone}), into {campaign.out}\n"
@@ -90,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
             flush=True,
         )
         while True:
-            server.check()
+            server.service.check()
             runner.check()
             time.sleep(1)
     return 0

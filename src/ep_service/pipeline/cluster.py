@@ -76,8 +76,10 @@ def count_cores(client: Client) -> int:
 
 
 @contextmanager
-def open_client(settings: MachineSettings, *, port: int = 0, dashboard_port: int = 0) -> Iterator[Client]:
-    """The ports are those of a local cluster, which has a dashboard only if that is given one."""
+def open_client(
+    settings: MachineSettings, *, port: int = 0, dashboard_port: int | None = None
+) -> Iterator[Client]:
+    """The ports are a local cluster's, 0 for any free one. It has a dashboard only if that has a port."""
     with ExitStack() as stack:
         stack.enter_context(_quiet())
         if settings.scheduler:
@@ -88,7 +90,7 @@ def open_client(settings: MachineSettings, *, port: int = 0, dashboard_port: int
                 raise InputError(f"--scheduler {settings.scheduler}: {cause}; check the address.") from None
         else:
             stack.enter_context(dask.config.set(LOCAL_CONFIG))
-            if not dashboard_port:
+            if dashboard_port is None:
                 stack.enter_context(dask.config.set({"distributed.scheduler.http.routes": []}))
             stack.enter_context(_main_module_hidden())
             stack.enter_context(fork_server())
@@ -100,8 +102,8 @@ def open_client(settings: MachineSettings, *, port: int = 0, dashboard_port: int
                 memory_limit=0,  # the plan keeps to the budget; Dask's own limit would kill, not spill
                 host="127.0.0.1",
                 scheduler_port=port,
-                dashboard_address=f"127.0.0.1:{dashboard_port}",
-                scheduler_kwargs={"dashboard": bool(dashboard_port)},
+                dashboard_address=f"127.0.0.1:{dashboard_port or 0}",
+                scheduler_kwargs={"dashboard": dashboard_port is not None},
                 silence_logs=logging.CRITICAL,
             )
             client = Client(add_gpu_workers(stack.enter_context(cluster), gpus), set_as_default=False)

@@ -8,8 +8,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from http.client import HTTPConnection, HTTPException
 from typing import IO
 
 from ep_service.errors import InputError
@@ -26,16 +27,14 @@ NO_TELEMETRY = {
 }
 
 
-def free_port(wanted: int = 0) -> int:
-    """Return the wanted port if nothing listens there, or for 0 any free one."""
-    with socket.socket() as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        try:
-            probe.bind((HOST, wanted))
-        except (OSError, OverflowError) as error:
-            cause = getattr(error, "strerror", "out of range")
-            raise InputError(f"port {wanted}: cannot be used ({cause}); choose another.") from None
-        return probe.getsockname()[1]
+def claim_port(wanted: int = 0) -> socket.socket:
+    """Listen on the wanted port, or for 0 on any free one."""
+    try:
+        return socket.create_server((HOST, wanted))
+    except (OSError, OverflowError) as error:
+        number = getattr(error, "errno", None)
+        cause = os.strerror(number) if number else "out of range"
+        raise InputError(f"port {wanted}: cannot be used ({cause}); choose another.") from None
 
 
 @dataclass(frozen=True)
@@ -56,19 +55,15 @@ class Service:
                 "put that right and repeat the command."
             )
 
-    def wait_for_port(self, port: int) -> None:
-        deadline = time.monotonic() + START_TIMEOUT_S
-        while time.monotonic() < deadline:
-            self.check()
-            with suppress(OSError), socket.create_connection((HOST, port), timeout=1):
-                return
-            time.sleep(0.1)
-        raise InputError(f"the {self.name} did not start in {START_TIMEOUT_S} s; repeat the command.")
-
 
 @contextmanager
 def start_service(
-    name: str, module: Sequence[str], environment: Mapping[str, str], *, grace_s: float = GRACE_S
+    name: str,
+    module: Sequence[str],
+    environment: Mapping[str, str],
+    *,
+    grace_s: float = GRACE_S,
+    pass_fds: Sequence[int] = (),
 ) -> Iterator[Service]:
     """Run `python -m MODULE...` in a session of its own, so that Ctrl-C reaches only the parent."""
     with tempfile.TemporaryFile() as log:
@@ -78,6 +73,7 @@ def start_service(
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
+            pass_fds=pass_fds,
             start_new_session=True,
         )
         with process:
@@ -93,14 +89,35 @@ def start_service(
                         os.killpg(process.pid, signal.SIGKILL)
 
 
-def api_url(port: int) -> str:
+def _api_url(port: int) -> str:
     return f"http://{HOST}:{port}/api"
 
 
-@contextmanager
-def start_prefect(port: int, *, embedded: bool) -> Iterator[Service]:
-    """An embedded server only records runs: it has no dashboard, and keeps no schedule."""
-    environment = NO_TELEMETRY | {"PREFECT__SERVER_FINAL": "1", "PREFECT_API_URL": api_url(port)}
+@dataclass(frozen=True)
+class PrefectServer:
+    service: Service
+    port: int
+
+    @property
+    def api_url(self) -> str:
+        return _api_url(self.port)
+
+    def wait_until_ready(self) -> None:
+        """The port accepts connections from the start, so only an answer shows that the server is up."""
+        deadline = time.monotonic() + START_TIMEOUT_S
+        while time.monotonic() < deadline:
+            self.service.check()
+            connection = HTTPConnection(HOST, self.port, timeout=START_TIMEOUT_S)
+            with suppress(OSError, HTTPException), closing(connection):
+                connection.request("GET", "/api/health")
+                connection.getresponse().read()
+                return
+            time.sleep(0.1)
+        raise InputError(f"the Prefect server did not start in {START_TIMEOUT_S} s; repeat the command.")
+
+
+def _prefect_environment(port: int, *, embedded: bool) -> dict[str, str]:
+    environment = NO_TELEMETRY | {"PREFECT__SERVER_FINAL": "1", "PREFECT_API_URL": _api_url(port)}
     # Prefect's default lets any page that the user's browser opens call the server.
     environment["PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS"] = f"http://{HOST}:{port},http://localhost:{port}"
     # Kept in memory, a lease is lost in a crash, and the run that held it blocks its schedule for ever.
@@ -109,7 +126,22 @@ def start_prefect(port: int, *, embedded: bool) -> Iterator[Service]:
     )
     if embedded:
         environment |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_UI_ENABLED": "0"}
-    module = ["uvicorn", "--factory", "prefect.server.api.server:create_app", "--lifespan", "on"]
-    module += ["--host", HOST, "--port", str(port), "--log-level", "error"]
-    with start_service("Prefect server", module, environment) as service:
-        yield service
+    return environment
+
+
+@contextmanager
+def start_prefect(port: int = 0, *, embedded: bool) -> Iterator[PrefectServer]:
+    """An embedded server only records runs: it has no dashboard, and keeps no schedule."""
+    with ExitStack() as stack:
+        # The server takes seconds to start. It is handed its socket, or a Dask worker could take the port.
+        with claim_port(port) as listener:
+            # uvicorn takes a given socket for a Unix one, and would leave Nagle's delay on.
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            port, descriptor = listener.getsockname()[1], listener.fileno()
+            module = ["uvicorn", "--factory", "prefect.server.api.server:create_app", "--lifespan", "on"]
+            module += ["--fd", str(descriptor), "--log-level", "error"]
+            environment = _prefect_environment(port, embedded=embedded)
+            service = stack.enter_context(
+                start_service("Prefect server", module, environment, pass_fds=[descriptor])
+            )
+        yield PrefectServer(service, port)

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
 
 from ep_service.errors import InputError
-from ep_service.pipeline.services import api_url, free_port, start_prefect
+from ep_service.pipeline.services import start_prefect
 
 
 def _check_server(url: str) -> None:
@@ -42,8 +42,8 @@ def prefect_server() -> Iterator[None]:
         if has_server():
             _check_server(PREFECT_API_URL.value())
         else:
-            server = stack.enter_context(start_prefect(port := free_port(), embedded=True))
-            stack.enter_context(temporary_settings({PREFECT_API_URL: api_url(port), PREFECT_UI_URL: ""}))
-            server.wait_for_port(port)
+            server = stack.enter_context(start_prefect(embedded=True))
+            stack.enter_context(temporary_settings({PREFECT_API_URL: server.api_url, PREFECT_UI_URL: ""}))
+            server.wait_until_ready()
         stack.callback(_flush_records)
         yield
