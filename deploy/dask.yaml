@@ -5,6 +5,8 @@ distributed:
       # Dask's default returns memory to the system at once, and every large array then faults in afresh.
       MALLOC_TRIM_THRESHOLD_: 67108864
       MALLOC_MMAP_THRESHOLD_: 16777216
+      # Or each of Zarr's threads would keep that much for itself.
+      MALLOC_ARENA_MAX: 1
   worker:
     profile:
       enabled: false

@@ -121,7 +121,7 @@ def test_a_broken_gpu_stops_cuda_but_not_auto(threads, monkeypatch):
 def test_a_task_that_overfills_the_gpu_runs_on_the_cpu(threads, monkeypatch, tmp_path):
     def task():
         backend = gpus.task_backend("cuda")
-        backend.transform(np.ones(64, np.float32), np.ones(8, np.float32), 16, 8, np.arange(4))
+        backend.transform(np.ones(64, np.float32), np.ones(8, np.float32), 16, range(8), np.arange(4))
         (tmp_path / "device").write_text(backend.name)
 
     monkeypatch.setattr(emulator.gpu, "total_bytes", emulator.gpu.used_bytes + 100)

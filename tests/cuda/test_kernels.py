@@ -85,7 +85,9 @@ def test_transforms_mirror_past_zero_and_nyquist(gpu, monkeypatch, length, sampl
     segments = np.pad(series, (0, 7 * samples - length)).reshape(7, samples) * gain
     expected = np.exp(-2j * np.pi * np.outer(bins, np.arange(samples) - samples // 2) / size) @ segments.T
     for each in (gpu, CPU):
-        np.testing.assert_allclose(each.transform(series, gain, size, 7, bins), expected, atol=1e-4)
+        for strip in (range(7), range(2, 7)):
+            made = each.transform(series, gain, size, strip, bins)
+            np.testing.assert_allclose(made, expected[:, strip], atol=1e-4)
 
 
 def test_dedispersion_adds_to_the_sums_and_drops_what_falls_outside(gpu):

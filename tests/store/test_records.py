@@ -43,6 +43,12 @@ def assert_same(read, record):
         assert read[name].tolist() == values.tolist()
 
 
+def rows_from(read, rows, record):
+    out = np.zeros_like(record["spectrum"][rows])
+    read(np.array(rows), out)
+    return out
+
+
 @pytest.mark.parametrize("place", ["directory", "s3"])
 def test_a_record_is_written_read_and_deleted(place, request, tmp_path, record):
     store = Store(f"{request.getfixturevalue('s3') if place == 's3' else tmp_path}/records.zarr")
@@ -52,7 +58,8 @@ def test_a_record_is_written_read_and_deleted(place, request, tmp_path, record):
     store.write(KEY, record)
     assert_same(store.read(KEY), record)
     rows = np.array([0, 5, 6, 19])
-    np.testing.assert_array_equal(store.row_reader(KEY, "spectrum")(rows), record["spectrum"][rows])
+    read = store.row_reader(KEY, "spectrum")
+    np.testing.assert_array_equal(rows_from(read, rows, record), record["spectrum"][rows])
     np.testing.assert_array_equal(store.slices(KEY, "spectrum")[3:70], record["spectrum"][3:70])
     assert store.keys("beams") == ["beams/c"]
     store.delete("beams/c/trials")
@@ -63,11 +70,11 @@ def test_a_record_is_written_read_and_deleted(place, request, tmp_path, record):
 
 def test_a_row_reader_keeps_no_more_than_it_may(store, record):
     read = store.row_reader(KEY, "spectrum", keep_bytes=2 * records.CHUNK_BYTES)
-    read(np.array([0, 13, 19]))
+    rows_from(read, [0, 13, 19], record)
     shutil.rmtree(store.directory / KEY / "spectrum/c")
-    np.testing.assert_array_equal(read(np.array([12, 18])), record["spectrum"][[12, 18]])
+    np.testing.assert_array_equal(rows_from(read, [12, 18], record), record["spectrum"][[12, 18]])
     with pytest.raises(DamagedRecordError):
-        read(np.array([0]))
+        rows_from(read, [0], record)
 
 
 def test_the_store_opens_with_xarray(store, record):

@@ -12,6 +12,12 @@ from ep_service.kernels.layout import QUAD, Spectra, Tables
 DeviceArray = Any  # stays where the back end put it; only `shape` may be read
 
 
+class Sliceable(Protocol):
+    """Samples that need not all be in memory."""
+
+    def __getitem__(self, part: slice, /) -> NDArray[np.float32]: ...
+
+
 class DeviceMemoryError(MemoryError):
     """The device cannot hold even the smallest piece of the work."""
 
@@ -32,16 +38,15 @@ class Backend(Protocol):
 
     def transform(
         self,
-        series: NDArray[np.float32],
+        series: Sliceable,
         gain: NDArray[np.float32],
         size: int,
-        segments: int,
+        segments: range,
         bins: NDArray[np.int64],
     ) -> NDArray[np.complex64]:
-        """Return these bins of every segment's FFT of `size`, about its midpoint, as [bin, segment].
+        """Return these bins of each segment's FFT of `size`, about its midpoint, as [bin, segment].
 
-        A segment is as long as `gain`, which multiplies it. The series is read only in slices.
-        Only this and `dedisperse` round by device.
+        A segment is as long as `gain`, which multiplies it. Only this and `dedisperse` round by device.
         """
 
     def upload(self, spectra: Spectra) -> Spectra:

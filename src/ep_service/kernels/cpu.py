@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from ep_service.kernels.backend import Sliceable
 from ep_service.kernels.dedisperse import Terms, shift_and_sum
 from ep_service.kernels.layout import QUAD, SURVIVOR, TALLY, Spectra, Tables, row_bytes
 
@@ -56,10 +57,10 @@ class CpuBackend:
 
     def transform(
         self,
-        series: NDArray[np.float32],
+        series: Sliceable,
         gain: NDArray[np.float32],
         size: int,
-        segments: int,
+        segments: range,
         bins: NDArray[np.int64],
     ) -> NDArray[np.complex64]:
         samples, middle = len(gain), len(gain) // 2
@@ -67,11 +68,12 @@ class CpuBackend:
         mirrored = bins % size > size // 2
         source = np.where(mirrored, -bins, bins) % size
 
-        values = np.empty((len(bins), segments), np.complex64)
+        values = np.empty((len(bins), len(segments)), np.complex64)
         at_once = int(np.clip(MOST_BYTES_AT_ONCE // (4 * size), 1, SEGMENTS_AT_ONCE))
         padded = np.zeros((at_once, size), np.float32)
-        for first in range(0, segments, at_once):
-            rows, stretch = padded[: segments - first], series[first * samples : (first + at_once) * samples]
+        for first in range(0, len(segments), at_once):
+            some = segments[first : first + at_once]
+            rows, stretch = padded[: len(some)], series[some.start * samples : some.stop * samples]
             for segment, row in enumerate(rows):
                 piece = stretch[segment * samples : (segment + 1) * samples]
                 piece = np.pad(piece, (0, samples - len(piece))) if len(piece) < samples else piece

@@ -22,6 +22,8 @@ CONNECT_TIMEOUT_S = 15
 LOCAL_CONFIG = {
     "distributed.worker.multiprocessing-method": "forkserver",
     "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
+    # Dask puts a task where its predecessors ran, and by default an idle worker waits a second to take it.
+    "distributed.scheduler.work-stealing-interval": "50ms",
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",

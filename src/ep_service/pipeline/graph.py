@@ -22,7 +22,7 @@ from ep_service.pipeline.sifting import sift
 from ep_service.pipeline.submit import submit
 from ep_service.plan.blocks import job_cost_s
 from ep_service.plan.estimate import step_costs_s
-from ep_service.plan.footprint import fold_ranges
+from ep_service.plan.footprint import fold_strips
 from ep_service.plan.planner import BeamPlan
 from ep_service.store import Store
 
@@ -170,11 +170,11 @@ class Graph:
         if self._store.has(work.keys.candidates):
             self._observer.advance(costs_s["fold"] + costs_s["prune"])
         else:
-            states = fold_ranges(plan.model, plan.regions)
+            strips = fold_strips(plan.model, plan.regions)
             fold, prune, mask = (partial(_unless_reduced, f) for f in (tasks.fold, tasks.prune, tasks.mask))
             steps = [
-                self._submit("fold", costs_s["fold"] / len(states), priority, [prepared], fold, slim, each)
-                for each in states
+                self._submit("fold", costs_s["fold"] / len(strips), priority, [prepared], fold, slim, each)
+                for each in strips
             ]
             steps = [
                 self._submit("scout", job_cost_s(job), priority, steps, prune, slim, job)

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 from ep_service.plan.blocks import Job
-from ep_service.plan.segments import Segmentation
+from ep_service.plan.segments import Strip
 
 
 def beam_key(beam_name: str, record: str) -> str:
@@ -27,9 +27,11 @@ class TrialKeys:
     def series(self) -> str:
         return f"{self.scratch}/series"
 
-    def folds(self, segmentation: Segmentation, *, residual: bool) -> str:
+    def folds(self, strip: Strip, *, residual: bool) -> str:
         """The residual folds are of the series without its bright sources."""
-        return f"{self.scratch}/{'residual' if residual else 'folds'}_{segmentation.count}"
+        count, segments = strip.segmentation.count, strip.segments
+        part = "" if len(segments) == count else f"_{segments.start}_to_{segments[-1]}"
+        return f"{self.scratch}/{'residual' if residual else 'folds'}_{count}{part}"
 
     @property
     def bright(self) -> str:

@@ -19,16 +19,15 @@ from ep_service.pipeline.keys import TrialKeys, beam_key
 from ep_service.pipeline.meter import Meter
 from ep_service.pipeline.records import fold_record, read_outcome, read_series, series_record, state_reader
 from ep_service.plan.blocks import Job
-from ep_service.plan.footprint import fold_ranges
+from ep_service.plan.footprint import fold_strips
 from ep_service.plan.planner import TrialPlan
-from ep_service.plan.segments import Segmentation
+from ep_service.plan.segments import Strip
 from ep_service.prepare import Cleaning, Mask, inspect_beam, prepare_batch
-from ep_service.reduce.bright import Bright, SeriesFolds, remove_bright, suspects
+from ep_service.reduce.bright import Bright, remove_bright, suspects
 from ep_service.reduce.candidates import CANDIDATE
 from ep_service.reduce.merge import Merger
 from ep_service.reduce.significance import exact_snr
-from ep_service.search.fold import fold_series
-from ep_service.search.job import search_blocks
+from ep_service.search.job import StateReader, search_blocks
 from ep_service.search.subtract import subtract_pulsar
 from ep_service.search.survivors import Outcome
 from ep_service.series import Trial
@@ -49,6 +48,14 @@ class TrialWork:
     plan: TrialPlan
     settings: Settings
     trials_in_beam: int
+
+    @property
+    def strips(self) -> list[Strip]:
+        return fold_strips(self.plan.model, self.plan.regions)
+
+    def state_reader(self, *, residual: bool) -> StateReader:
+        memory_bytes = self.settings.memory_bytes
+        return state_reader(self.store, self.keys, self.plan, residual=residual, memory_bytes=memory_bytes)
 
 
 def write(
@@ -95,14 +102,13 @@ def prepare(beam: Beam, batch: Sequence[TrialWork], known: Sequence[Ephemeris]) 
                 write(store, work.keys.series, series_record(series, masks), meter, "prepare")
 
 
-def fold(work: TrialWork, segmentation: Segmentation) -> None:
-    if not work.store.has(key := work.keys.folds(segmentation, residual=False)):
+def fold(work: TrialWork, strip: Strip) -> None:
+    store, keys = work.store, work.keys
+    if not store.has(key := keys.folds(strip, residual=False)):
         with Meter() as meter:
-            ranges = fold_ranges(work.plan.model, work.plan.regions)[segmentation]
             backend = task_backend(work.settings.device, is_exact=False)
-            series = read_series(work.store, work.keys.series, is_whole=False)
-            state = fold_series(series, segmentation, ranges, backend)
-            write(work.store, key, fold_record(state), meter, "fold")
+            samples, series = store.slices(keys.series, "samples"), store.read(keys.series, ["weights"])
+            write(store, key, fold_record(samples, series, work.plan, strip, backend), meter, "fold")
 
 
 def prune(work: TrialWork, job: Job) -> None:
@@ -110,11 +116,8 @@ def prune(work: TrialWork, job: Job) -> None:
     if not work.store.has(key := work.keys.survivors(job)):
         with Meter() as meter:
             residual = not job[0].is_scout and work.store.read(work.keys.bright, []).attrs["subtracted"] > 0
-            read = state_reader(
-                work.store, work.keys, residual=residual, memory_bytes=work.settings.memory_bytes
-            )
             backend = task_backend(work.settings.device)
-            outcome = search_blocks(backend, work.plan.model, job, read)
+            outcome = search_blocks(backend, work.plan.model, job, work.state_reader(residual=residual))
             record = table_record(
                 {"device": backend.name}, survivors=outcome.survivors, counts=outcome.counts
             )
@@ -125,8 +128,7 @@ def mask(work: TrialWork) -> None:
     """If the scout met anything bright, subtract it and fold again."""
     store, keys, plan = work.store, work.keys, work.plan
     if store.has(keys.bright):
-        segmentations = fold_ranges(plan.model, plan.regions)
-        folded = all(store.has(keys.folds(each, residual=True)) for each in segmentations)
+        folded = all(store.has(keys.folds(each, residual=True)) for each in work.strips)
         if folded or not store.read(keys.bright, []).attrs["subtracted"]:
             return
     with Meter() as meter:
@@ -134,12 +136,12 @@ def mask(work: TrialWork) -> None:
         outcome = Outcome.join([read_outcome(record) for record in scouts])
         bright, earlier = Bright(np.zeros(0, CANDIDATE), [], 0.0), [record.attrs for record in scouts]
         if len(suspects(plan, outcome.survivors)):
-            series, read = read_series(store, keys.series), state_reader(store, keys, residual=False)
+            series, read = read_series(store, keys.series), state_reader(store, keys, plan, residual=False)
             bright = remove_bright(task_backend(work.settings.device), plan, series, read, outcome.survivors)
             earlier.append({"cpu_s": {"reduce": meter.lap_s()}})
-            for segmentation in fold_ranges(plan.model, plan.regions) if len(bright.sources) else ():
-                record = fold_record(SeriesFolds(series, plan)(segmentation))
-                store.write(keys.folds(segmentation, residual=True), record)
+            for strip in work.strips if len(bright.sources) else ():
+                record = fold_record(series.samples, series_record(series, []), plan, strip)
+                store.write(keys.folds(strip, residual=True), record)
             earlier.append({"cpu_s": {"fold": meter.lap_s()}})
         attrs = {
             "subtracted": len(bright.sources),
@@ -160,8 +162,7 @@ def reduce(work: TrialWork) -> None:
             bright, series = store.read(keys.bright), store.read(keys.series, ["weights"])
             jobs = [store.read(keys.survivors(job)) for job in plan.jobs]
             outcome = Outcome.join([read_outcome(record) for record in jobs])
-            residual = bright.attrs["subtracted"] > 0
-            read = state_reader(store, keys, residual=residual, memory_bytes=work.settings.memory_bytes)
+            read = work.state_reader(residual=bright.attrs["subtracted"] > 0)
             quota = max(POLISHED_PER_BEAM, work.settings.max_candidates)
             quota = min(quota, max(FEWEST_POLISHED_PER_TRIAL, 4 * quota // work.trials_in_beam))
             merger = Merger(task_backend(work.settings.device), plan, read, outcome.survivors)
@@ -171,10 +172,7 @@ def reduce(work: TrialWork) -> None:
             ]
             found["trial"] = keys.index
 
-            folds = [
-                store.read(keys.folds(segmentation, residual=False), [])
-                for segmentation in fold_ranges(plan.model, plan.regions)
-            ]
+            folds = [store.read(keys.folds(strip, residual=False), []) for strip in work.strips]
             attrs = {
                 "dm": work.trial.dm,
                 "segment_weights": merger.weights.round(3).tolist(),

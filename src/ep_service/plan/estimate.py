@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ep_service.plan.blocks import job_cost_s
-from ep_service.plan.footprint import WORKER_BYTES, fixed_bytes, series_bytes, state_bytes
+from ep_service.plan.footprint import WORKER_BYTES, fixed_bytes, fold_strips, series_bytes, state_bytes
 from ep_service.plan.planner import BeamPlan, SearchSpace, TrialPlan
 
 # On the reference core of blocks.py, reading and writing included.
@@ -58,7 +58,7 @@ def estimate(plans: Sequence[BeamPlan], trials_at_once: int) -> Estimate:
         jobs, n = (*trial.scout_jobs, *trial.jobs), repeats[id(trial)]
         states = state_bytes(trial.model, trial.regions)
         blocks += n * len({(block.region_index, block.low_hz) for block in trial.blocks})
-        tasks += n * (len(jobs) + len(states) + 3)
+        tasks += n * (len(jobs) + len(fold_strips(trial.model, trial.regions)) + 3)
         leaves += n * sum(block.leaves * len(block.batch) for job in jobs for block in job)
         cpu_s += n * sum(step_costs_s(trial).values())
         table_bytes = max(block.table_bytes for job in jobs for block in job)

@@ -1,15 +1,19 @@
 """The memory and disk that the steps of one DM trial need."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+from math import ceil
 
 from ep_service.errors import InputError
 from ep_service.motion import Model
 from ep_service.plan.regions import Region
-from ep_service.plan.segments import BinRange, Segmentation, merge_ranges
+from ep_service.plan.segments import BinRange, Segmentation, Strip, merge_ranges
 from ep_service.settings import Settings
 
 WORKER_BYTES = 200e6  # Python, the libraries and small arrays
 PREPARE_COPIES = 4  # of the series, while it is whitened
+# A whole spectrum is a little over twice the series, so this halves it. Small states are left whole.
+STRIP_SERIES, SMALLEST_CUT_BYTES = 1.2, 32e6
 
 
 def fold_ranges(model: Model, regions: Sequence[Region]) -> dict[Segmentation, list[BinRange]]:
@@ -29,6 +33,16 @@ def state_bytes(model: Model, regions: Sequence[Region]) -> list[int]:
 
 def series_bytes(regions: Sequence[Region]) -> int:
     return 4 * regions[0].segmentation.n_samples
+
+
+def fold_strips(model: Model, regions: Sequence[Region]) -> list[Strip]:
+    """Cut the fold states so that workers share the making, and it takes less memory than whitening."""
+    most_bytes, strips = max(SMALLEST_CUT_BYTES, STRIP_SERIES * series_bytes(regions)), []
+    for segmentation, size in zip(fold_ranges(model, regions), state_bytes(model, regions), strict=True):
+        count = min(segmentation.count, ceil(size / most_bytes))
+        edges = [segmentation.count * index // count for index in range(count + 1)]
+        strips += [Strip(segmentation, range(*pair)) for pair in pairwise(edges)]
+    return strips
 
 
 def fixed_bytes(model: Model, regions: Sequence[Region]) -> float:

@@ -104,3 +104,15 @@ class Segmentation:
             cosine_mean=float(mean),
             cosine_rms=float(np.sqrt(mean_square - mean**2)),
         )
+
+
+@dataclass(frozen=True)
+class Strip:
+    """A run of segments whose part of a fold state is made and stored together."""
+
+    segmentation: Segmentation
+    segments: range
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.segments.start, self.segments.stop)

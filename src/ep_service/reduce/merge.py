@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from ep_service.kernels.backend import Backend
 from ep_service.motion import Floats
 from ep_service.plan.planner import TrialPlan
+from ep_service.plan.regions import Region
 from ep_service.reduce.candidates import CANDIDATE
 from ep_service.reduce.kinship import Kinship
 from ep_service.reduce.polish import Polisher
@@ -82,17 +83,16 @@ class Merger:
         return np.array(leaders, int)
 
     def _polish(self, leaders: NDArray[np.intp]) -> NDArray[np.void]:
-        polished, regions, indices = [], self._plan.regions, self._survivors["region"][leaders].astype(int)
-        for index in sorted(np.unique(indices), key=lambda index: regions[index].segmentation.count):
-            region, some = regions[index], leaders[indices == index]
-            state = self._read(region.segmentation, region.polish_ranges(self._plan.model))
-            polisher = Polisher(self._backend, self._plan.model, region, state, self._plan.ceiling_snr)
-            polished.append(
-                polisher.polish(
-                    self._params[some], self._survivors["start_s"][some], self._survivors["end_s"][some]
-                )
-            )
-        return np.concatenate(polished)
+        regions, indices = self._plan.regions, self._survivors["region"][leaders].astype(int)
+        in_order = sorted(np.unique(indices), key=lambda index: regions[index].segmentation.count)
+        return np.concatenate([self._polish_in(regions[i], leaders[indices == i]) for i in in_order])
+
+    def _polish_in(self, region: Region, leaders: NDArray[np.intp]) -> NDArray[np.void]:
+        """The region's fold state goes on return, before the next is read."""
+        state = self._read(region.segmentation, region.polish_ranges(self._plan.model))
+        polisher = Polisher(self._backend, self._plan.model, region, state, self._plan.ceiling_snr)
+        survivors = self._survivors[leaders]
+        return polisher.polish(self._params[leaders], survivors["start_s"], survivors["end_s"])
 
     def _drop_explained(self, source: np.void, waiting: NDArray[np.bool_]) -> None:
         """Spare the polish the many partial matches of a source."""

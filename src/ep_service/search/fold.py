@@ -7,11 +7,11 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from ep_service.kernels.backend import Backend
+from ep_service.kernels.backend import Backend, Sliceable
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.kernels.layout import Spectra
 from ep_service.motion import Floats
-from ep_service.plan.segments import BinRange, Segmentation, bins_in, taper
+from ep_service.plan.segments import BinRange, Segmentation, Strip, bins_in, taper
 from ep_service.series import Series
 
 
@@ -33,21 +33,31 @@ class FoldState:
         return self.segmentation.spectra(values, ranges)
 
 
-def segment_weights(series: Series, segmentation: Segmentation) -> Floats:
-    knots = np.minimum(np.arange(len(series.weights) + 1) * series.weight_stride, len(series.samples))
-    summed = np.append(0, np.cumsum(series.weights * np.diff(knots)))
+def segment_weights(weights: NDArray[np.float32], stride: int, segmentation: Segmentation) -> Floats:
+    """Average a series' weights, which are held once per `stride` samples, over each segment."""
+    knots = np.minimum(np.arange(len(weights) + 1) * stride, segmentation.n_samples)
+    summed = np.append(0, np.cumsum(weights * np.diff(knots)))
     edges = np.arange(segmentation.count + 1) * segmentation.samples
     return np.diff(np.interp(edges, knots, summed)) / segmentation.samples
+
+
+def fold_strip(
+    samples: Sliceable, strip: Strip, bins: NDArray[np.int64], backend: Backend | None = None
+) -> NDArray[np.complex64]:
+    """Return one strip's columns of a fold state."""
+    length, size = strip.segmentation.samples, strip.segmentation.fft_size
+    gain = (sqrt(2 / length) / taper((np.arange(length) - length // 2) / size)).astype(np.float32)
+    return (backend or CpuBackend()).transform(samples, gain, size, strip.segments, bins)
 
 
 def fold_series(
     series: Series, segmentation: Segmentation, ranges: list[BinRange], backend: Backend | None = None
 ) -> FoldState:
-    samples, size, middle = segmentation.samples, segmentation.fft_size, segmentation.samples // 2
-    gain = (sqrt(2 / samples) / taper((np.arange(samples) - middle) / size)).astype(np.float32)
     bins = bins_in(ranges)
-    values = (backend or CpuBackend()).transform(series.samples, gain, size, segmentation.count, bins)
-    weights = segment_weights(series, segmentation)
     return FoldState(
-        segmentation=segmentation, bins=bins, values=values, weights=weights, read_series=lambda: series
+        segmentation=segmentation,
+        bins=bins,
+        values=fold_strip(series.samples, Strip(segmentation, range(segmentation.count)), bins, backend),
+        weights=segment_weights(series.weights, series.weight_stride, segmentation),
+        read_series=lambda: series,
     )

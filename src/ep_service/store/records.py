@@ -18,10 +18,11 @@ from ep_service.errors import InputError
 from ep_service.store.files import S3_PREFIX, Files, reporting_faults
 
 FORMAT_VERSION = 1
-CHUNK_BYTES = 2**22
+CHUNK_BYTES = 2**21
 METADATA = "zarr.json"
 
 Variable = tuple[tuple[str, ...], NDArray]  # dimensions and values
+RowReader = Callable[[NDArray[np.intp], NDArray], None]  # copies these rows, which ascend, into that array
 
 
 class DamagedRecordError(Exception):
@@ -51,11 +52,7 @@ def _layout_checksum(array: Any) -> int:
 class Slices:
     """An array that stays in the store, and is read a slice at a time."""
 
-    length: int
     read: Callable[[slice], NDArray]
-
-    def __len__(self) -> int:
-        return self.length
 
     def __getitem__(self, part: slice) -> NDArray:
         return self.read(part)
@@ -135,13 +132,10 @@ class Store:
             with self._blaming(key):
                 return array[part]
 
-        return Slices(array.shape[0], read)
+        return Slices(read)
 
-    def row_reader(self, key: str, name: str, keep_bytes: float = 0) -> Callable[[NDArray[np.intp]], NDArray]:
-        """Return a function that reads rows of one array, in ascending order, from just the chunks needed.
-
-        It keeps its latest chunks, for calls that lie close together.
-        """
+    def row_reader(self, key: str, name: str, keep_bytes: float = 0) -> RowReader:
+        """Return a reader of just the chunks needed. It keeps the latest, for calls that lie close."""
         with self._reading(key) as (_, open_array):
             array = open_array(name)
         size = array.chunks[0]
@@ -151,12 +145,12 @@ class Store:
             with self._blaming(key):
                 return array[chunk * size : (chunk + 1) * size]
 
-        def read(rows: NDArray[np.intp]) -> NDArray:
-            values = np.empty((len(rows), *array.shape[1:]), array.dtype)
+        def read(rows: NDArray[np.intp], out: NDArray) -> None:
             chunks, starts = np.unique(rows // size, return_index=True)
             for chunk, start, stop in zip(chunks.tolist(), starts, [*starts[1:], len(rows)], strict=False):
-                read_chunk(chunk).take(rows[start:stop] - chunk * size, 0, values[start:stop], "clip")
-            return values
+                inside = rows[start:stop] - chunk * size
+                is_run = (np.diff(inside) == 1).all()  # which a slice copies once, and an index twice
+                out[start:stop] = read_chunk(chunk)[slice(inside[0], inside[-1] + 1) if is_run else inside]
 
         return read
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ep_service.kernels.backend import DeviceArray
+from ep_service.kernels.backend import DeviceArray, Sliceable
 from ep_service.kernels.cuda import device
 from ep_service.kernels.cuda.forest import FoldTable, Forest, struct_bytes
 from ep_service.kernels.dedisperse import Terms
@@ -85,21 +85,22 @@ class CudaBackend:
 
     def transform(
         self,
-        series: NDArray[np.float32],
+        series: Sliceable,
         gain: NDArray[np.float32],
         size: int,
-        segments: int,
+        segments: range,
         bins: NDArray[np.int64],
     ) -> NDArray[np.complex64]:
-        values = device.empty((len(bins), segments), np.complex64)
+        values = device.empty((len(bins), len(segments)), np.complex64)
         samples, taper, wanted = len(gain), device.put(gain, np.float32), device.put(bins, np.int64)
         # The piece, its padded copy, the transform and cuFFT's work area.
-        for some in _stretches(segments, 4 * size * np.float32().itemsize):
-            piece = device.put(series[some.start * samples : some.stop * samples], np.float32)
+        for some in _stretches(len(segments), 4 * size * np.float32().itemsize):
+            first, stop = segments.start + some.start, segments.start + some.stop
+            piece = device.put(series[first * samples : stop * samples], np.float32)
             padded, shape = device.empty((len(some), size), np.float32), (np.int32(size), np.int32(len(some)))
             source = piece, np.int64(len(piece)), taper, np.int32(samples)
             device.launch("folds.pad_segments", padded.size, *source, *shape, padded)
-            target = wanted, np.int64(len(bins)), np.int32(some.start), np.int32(segments), values
+            target = wanted, np.int64(len(bins)), np.int32(some.start), np.int32(len(segments)), values
             device.launch("folds.take_bins", len(bins) * len(some), device.rfft(padded), *shape, *target)
         return device.get(values)
 
