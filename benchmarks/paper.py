@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from ep_service.kernels.layout import SUB_PHASES
+from ep_service.kernels.layout import row_bytes
 from ep_service.kernels.profiles import ProfileBackend
 from ep_service.motion import Track
 from ep_service.plan.bounds import choose_model
@@ -203,7 +203,7 @@ def noise_leaves(passes, all_levels, tables=4, cycles=24):
     first = np.full(PASSES, int(passes.cycles / bank.seed_spacing))
     trees = passes.trees(first, first + seeds, 4, int((passes.cycles - cycles / 2) * bank.rows_per_cycle))
     folds, leaves = (
-        np.empty((segments, rows, 2 * SUB_PHASES * bank.lanes), np.int8),
+        np.empty((segments, rows, row_bytes(bank.lanes, bank.cell_lanes)), np.int8),
         np.zeros(len(all_levels)),
     )
     for _ in range(tables):

@@ -1,5 +1,8 @@
 """The failures that users can put right, as opposed to bugs."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(Exception):
     """Bad data or settings. The message is one line: the file or flag, the cause, and the remedy."""
@@ -11,3 +14,15 @@ class InputWarning(UserWarning):
 
 class StoreError(InputError):
     """The store cannot be used at all, as when its disk is full. No beam is to blame."""
+
+
+@contextmanager
+def reporting_faults(place: object, trouble: str = "the store cannot be used") -> Iterator[None]:
+    """Turn whatever the disk or the network raises into one line."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, OSError) and not type(error).__module__.startswith(("botocore", "aiohttp")):
+            raise
+        cause = (getattr(error, "strerror", None) or str(error) or type(error).__name__).splitlines()[0]
+        raise StoreError(f"{place}: {trouble} ({cause}); put that right, and repeat the command.") from error

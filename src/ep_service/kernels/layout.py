@@ -12,6 +12,7 @@ QUAD = 4
 SHAPES_PER_RADIAN = 64
 TAPS = 4
 TAP_POSITIONS = 1024
+ANY_SPIN = (-np.inf, np.inf)  # a TREE's lowest and highest, when it is to drop none
 
 
 def _fields(kind: str, names: str) -> list[tuple[str, str]]:

@@ -68,7 +68,8 @@ def store_quiet_series(
 ) -> None:
     """Store one DM trial as the deep search meets it: cleaned, and without its bright sources."""
     settings, trial = outline.space.settings, outline.space.trials[index]
-    series = next(prepare_batch(outline.beam, [trial], inspect_beam(outline.beam, settings), settings))
+    cleaning = inspect_beam(outline.beam, settings)
+    series = next(prepare_batch(outline.beam, [trial], cleaning, settings, scratch=store.directory))
     for pulsar in known:
         subtract_pulsar(series, partial(pulse_phase, pulsar, trial.mjd()))
     backend, read = task_backend(settings.device), SeriesFolds(series, plan)

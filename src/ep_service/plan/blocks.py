@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from math import ceil, inf, log
+from math import ceil, log
 
 import numpy as np
 
 from ep_service.errors import InputError
+from ep_service.kernels.layout import ANY_SPIN
 from ep_service.motion import Floats, Model
 from ep_service.plan.calibration import Calibration, Request
 from ep_service.plan.duty import LANES
@@ -48,7 +49,7 @@ class Block:
     table_bytes: float
     table_s: float
     leaf_s: float
-    spins_hz: tuple[float, float] = (-inf, inf)  # outside which orbits are dropped
+    spins_hz: tuple[float, float] = ANY_SPIN  # outside which orbits are dropped
     near_hz: Floats | None = None  # a track's frequency in each segment, to seed only beside it
 
     @property
@@ -154,7 +155,7 @@ class RegionSearch:
             leaves=float(seeds * leaves.sum() if self.calibration else rows),
             table_bytes=rows * (duty_class.row_bytes if self.calibration else FFA_ROW_BYTES),
             table_s=rows * row_s,
-            spins_hz=(-inf, inf) if self.is_scout else region.spins_hz(self.model),
+            spins_hz=ANY_SPIN if self.is_scout else region.spins_hz(self.model),
             leaf_s=LEAF_S.get(self.model.name, POLYNOMIAL_LEAF_S) * cell_width,
         )
 

@@ -31,7 +31,7 @@ POLISH_LOSS_SNR = 0.15
 MARGIN_SNR = 0.1  # the fit's own error, since a promise is a lower bound
 MOST_SURVIVORS_PER_SEED = 1e6
 WIDE_BAND = 8.0  # in Doppler shifts; beyond it, few seeds feel the edges
-BAND_SEEDS = 6
+BAND_SEEDS, GROWTH_PASSES = 6, 3
 
 
 def _round_up(value: Any) -> Any:
@@ -171,17 +171,17 @@ def _seek_effort(
     return effort, fit + np.array([POLISH_LOSS_SNR, 0, 0])
 
 
-def _growth_in_band(request: Request) -> Floats:
+def _growth_in_band(request: Request, passes: Passes) -> Floats:
     """Return the unpruned growth, averaged over the seeds from the middle of the band to the last one."""
-    passes, half = request.geometry(min(3, request.segments)), request.band_cycles / 2
+    half = request.band_cycles / 2
     centres = passes.cycles + (np.arange(BAND_SEEDS) + 0.5) / BAND_SEEDS * half * (1 + 2 / request.band)
     return np.mean([unpruned_growth(passes, spins=(each - half, each + half)) for each in centres], axis=0)
 
 
 def calibrate(request: Request) -> Calibration:
-    growth = unpruned_growth(request.geometry(min(3, request.segments)))
-    smaller = unpruned_growth(request.geometry(min(3, request.segments), gain=0.5))
-    in_band = np.minimum(1, _growth_in_band(request) / growth) if request.band < inf else 1.0
+    passes, halved = (request.geometry(min(GROWTH_PASSES, request.segments), gain) for gain in (1.0, 0.5))
+    growth, smaller = unpruned_growth(passes), unpruned_growth(halved)
+    in_band = np.minimum(1, _growth_in_band(request, passes) / growth) if request.band < inf else 1.0
     stopping = request.stopping(growth * in_band)
     scout = Stopping(growth, SCOUT_EFFICIENCY * request.bright, request.harvest)
     scout_thresholds = scout.thresholds(scout.effort_for(SCOUT_PASS_PROBABILITY))

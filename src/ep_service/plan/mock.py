@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.kernels.cpu import CpuBackend
-from ep_service.kernels.layout import TAPS, Spectra
+from ep_service.kernels.layout import ANY_SPIN, TAPS, Spectra
 from ep_service.motion import Floats, Track
 from ep_service.plan.duty import COUNTS_PER_SIGMA, gaussian_harmonics
 from ep_service.plan.rules import Levels, Passes
@@ -76,7 +76,7 @@ class MockSky:
 
     def _band_around(self, params: Floats) -> tuple[float, float]:
         if self._band_cycles == inf:
-            return -inf, inf
+            return ANY_SPIN
         low = self.passes.model.describe(params)["f_spin_hz"][0] - self._rng.uniform() * self._band_cycles
         return low, low + self._band_cycles
 

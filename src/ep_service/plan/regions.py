@@ -8,6 +8,7 @@ from math import ceil, inf, log2, pi, sqrt
 import numpy as np
 
 from ep_service.errors import InputError
+from ep_service.kernels.layout import ANY_SPIN
 from ep_service.motion import Circular, Model
 from ep_service.motion.polynomial import legendre_rms
 from ep_service.plan.duty import DutyClass
@@ -59,7 +60,7 @@ class Region:
     def spins_hz(self, model: Model) -> tuple[float, float]:
         """Return the spins that the deep search keeps. A polynomial has only an apparent frequency."""
         is_checked = self.checks_spin and isinstance(model, Circular)
-        return padded_spins(model, *self.band_hz) if is_checked else (-inf, inf)
+        return padded_spins(model, *self.band_hz) if is_checked else ANY_SPIN
 
     def reach_hz(self, model: Model, seeds_hz: tuple[float, float] | None = None) -> tuple[float, float]:
         """Return the frequencies that the tracks from these seeds, or from all, can visit."""

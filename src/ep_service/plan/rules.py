@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from math import ceil, factorial, inf, sqrt
+from math import ceil, factorial, sqrt
 from typing import Self
 
 import numpy as np
@@ -84,7 +84,7 @@ class Passes:
         stop_seed: NDArray[np.int64],
         seeds_per_tree: int,
         first_row: int,
-        spins: tuple[float, float] = (-inf, inf),
+        spins: tuple[float, float] = layout.ANY_SPIN,
     ) -> NDArray[np.void]:
         """Return trees over each pass's range of seeds. Seed n lies at n seed spacings.
 

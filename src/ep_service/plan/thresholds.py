@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, inf, sqrt
+from math import ceil, sqrt
 
 import numpy as np
 
 from ep_service.kernels.cpu import CpuBackend
+from ep_service.kernels.layout import ANY_SPIN
 from ep_service.motion import Floats
 from ep_service.plan.duty import COUNTS_PER_SIGMA, REFERENCE_CLASS, DutyClass
 from ep_service.plan.rules import Levels, Passes
@@ -16,7 +17,7 @@ GRID_SIGMA = 0.2  # resolution of the running sum, in units of one segment's noi
 NO_THRESHOLD = -5.0
 
 
-def unpruned_growth(passes: Passes, sample: int = 500, spins: tuple[float, float] = (-inf, inf)) -> Floats:
+def unpruned_growth(passes: Passes, sample: int = 500, spins: tuple[float, float] = ANY_SPIN) -> Floats:
     """Return the leaves of one root cell at each stage if none were dropped, averaged over the passes.
 
     The real kernel runs on a blank table. Every score ties, so the cap keeps a random sample of the cells.

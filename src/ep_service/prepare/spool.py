@@ -4,17 +4,17 @@ Dedispersion finishes all trials a stretch at a time, and whitening then wants t
 """
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ep_service.errors import StoreError
+from ep_service.errors import reporting_faults
 
 IN_MEMORY_BYTES = 2**22
 SAMPLE_BYTES = 4
+TROUBLE = "cannot hold the dedispersed series"
 
 
 class Spool:
@@ -27,7 +27,7 @@ class Spool:
     def write(self, start: int, sums: NDArray[np.float32]) -> None:
         """Keep [trial, sample] sums that begin at this sample, but for any that lie outside the series."""
         first, stop = max(0, -start), max(0, self._n_samples - start)
-        with self._reporting_faults():
+        with reporting_faults(self._directory, TROUBLE):
             for trial, row in enumerate(sums[:, first:stop]):
                 self._file.seek(SAMPLE_BYTES * (trial * self._n_samples + start + first))
                 self._file.write(row.data)
@@ -35,7 +35,7 @@ class Spool:
     def read(self, trial: int) -> NDArray[np.float32]:
         """Return one trial, with zeros wherever nothing was written."""
         samples = np.zeros(self._n_samples, np.float32)
-        with self._reporting_faults():
+        with reporting_faults(self._directory, TROUBLE):
             self._file.seek(samples.nbytes * trial)
             self._file.readinto(samples.data)
         return samples
@@ -43,13 +43,3 @@ class Spool:
     def close(self) -> None:
         with suppress(OSError):  # nothing is left that is worth flushing
             self._file.close()
-
-    @contextmanager
-    def _reporting_faults(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StoreError(
-                f"{self._directory}: cannot hold the dedispersed series ({error.strerror}); "
-                "put that right, and repeat the command."
-            ) from error

@@ -1,8 +1,6 @@
 """The files beneath a store, in a directory or in S3."""
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from zarr.abc.store import ByteRequest
@@ -68,17 +66,3 @@ class Files(WrapperStore):
             return [name async for name in self._store.list_dir(prefix)]
 
         return sorted(sync(collect()))
-
-
-@contextmanager
-def reporting_faults(location: str) -> Iterator[None]:
-    """Turn whatever the disk or the network raises into one line."""
-    try:
-        yield
-    except Exception as error:
-        if not isinstance(error, OSError) and not type(error).__module__.startswith(("botocore", "aiohttp")):
-            raise
-        cause = (getattr(error, "strerror", None) or str(error) or type(error).__name__).splitlines()[0]
-        raise StoreError(
-            f"{location}: the store cannot be used ({cause}); put that right, and repeat the command."
-        ) from error

@@ -14,8 +14,8 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec
 
-from ep_service.errors import InputError
-from ep_service.store.files import S3_PREFIX, Files, reporting_faults
+from ep_service.errors import InputError, reporting_faults
+from ep_service.store.files import S3_PREFIX, Files
 
 FORMAT_VERSION = 1
 CHUNK_BYTES = 2**21

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.kernels.backend import Backend
-from ep_service.kernels.layout import SUB_PHASES
+from ep_service.kernels.layout import row_bytes
 from ep_service.kernels.profiles import ProfileBackend
 from ep_service.motion import Floats, Model
 from ep_service.plan.blocks import Block, table_rows
@@ -36,7 +36,7 @@ def partial_ffa_table(
     pyramid = Pyramid(
         pieces, bank, harmonics, 1 / (bank.rows_per_cycle * samples), bank.bend_spacing / samples**2
     )
-    table = np.empty((segments, bank.bends * len(rows), 2 * SUB_PHASES * bank.lanes), np.int8)
+    table = np.empty((segments, bank.bends * len(rows), row_bytes(bank.lanes, bank.cell_lanes)), np.int8)
     basis, at_once = (
         bank.basis(harmonics, COUNTS_PER_SIGMA),
         ceil(FOLDS_AT_ONCE_BYTES / (8 * harmonics * segments)),
