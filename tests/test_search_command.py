@@ -5,17 +5,22 @@ import json
 import runpy
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 
 import ep_service
 from ep_service import InputError, Settings
 from ep_service.cli import build_parser, main
 from ep_service.cli.options import read_settings
 from ep_service.pipeline.cluster import open_client
+from ep_service.pipeline.events import Observer
+from ep_service.pipeline.run import run_search
+from ep_service.plan import footprint
 from ep_service.report.table import as_csv
 from ep_service.simulate import Observation, Pulsar, phase_turns, simulate
 
@@ -66,6 +71,21 @@ def test_a_search_writes_the_binary_its_cost_and_a_store(series, tmp_path, clust
     assert tree.attrs["format_version"] == 1
     assert tree["beams/binary/candidates"].snr[0] == float(top["snr"])
     assert tree["beams/binary/trials/00000/scratch/folds_64"].spectrum.dims == ("bin", "segment")
+
+
+@pytest.mark.parametrize("snr", [16, 80])
+def test_a_fold_state_in_strips_gives_the_same_candidates(snr, tmp_path, monkeypatch):
+    """The brighter pulsar is subtracted, so the residual is cut too. Threads share this process's patch."""
+    simulate(series := tmp_path / "binary.tim", replace(BINARY, snr=snr), OBSERVATION)
+    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, threads_per_worker=1, set_as_default=False, **loopback) as client:
+        settings = Settings(model="circular", f_min_hz=60, f_max_hz=64, duty_min=0.1, keep_scratch=True)
+        run_search([series], tmp_path / "whole", settings, Observer(), client)
+        monkeypatch.setattr(footprint, "SMALLEST_CUT_BYTES", 0)
+        monkeypatch.setattr(footprint, "STRIP_SERIES", 0.2)
+        run_search([series], tmp_path / "cut", settings, Observer(), client)
+    assert len(list(tmp_path.glob(f"cut/**/{'residual' if snr > 20 else 'folds'}_64_*_to_*"))) >= 3
+    assert (tmp_path / "cut/candidates.csv").read_text() == (tmp_path / "whole/candidates.csv").read_text()
 
 
 def test_a_directory_resumes_its_own_search_and_refuses_another(series, tmp_path, cluster, capsys):

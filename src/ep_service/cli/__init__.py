@@ -1,6 +1,8 @@
 """The command line. Each command is a module with HELP, add_arguments and run, and imports lightly."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -53,6 +55,7 @@ def say(text: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(arguments)
+    atexit.register(gc.freeze)  # a last collection over all of Dask and SciPy only delays the prompt
     show_warning = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:

@@ -3,14 +3,23 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import log2
 
 from ep_service.plan.blocks import job_cost_s
-from ep_service.plan.footprint import WORKER_BYTES, fixed_bytes, fold_strips, series_bytes, state_bytes
+from ep_service.plan.footprint import (
+    WORKER_BYTES,
+    fixed_bytes,
+    fold_ranges,
+    fold_strips,
+    series_bytes,
+    state_bytes,
+)
 from ep_service.plan.planner import BeamPlan, SearchSpace, TrialPlan
 
 # On the reference core of blocks.py, reading and writing included.
 PREPARE_S_PER_SAMPLE = 2.6e-8
 FOLD_S_PER_SAMPLE, FOLD_S_PER_BYTE = 1.2e-8, 2e-9
+CACHED_FFT_SIZE = 2**19  # a longer transform misses the cache, and costs more for each sample
 INSPECT_S_PER_VALUE, CLEAN_S_PER_VALUE, DEDISPERSE_S_PER_VALUE = 5e-9, 1e-9, 6e-11
 TASK_S, REDUCE_S = 0.02, 0.25
 RECORD_BYTES = 50e3
@@ -21,9 +30,12 @@ def step_costs_s(plan: TrialPlan) -> dict[str, float]:
     if not plan.regions:
         return dict.fromkeys(("prepare", "fold", "prune", "reduce"), 0.0)
     samples, states = plan.regions[0].segmentation.n_samples, state_bytes(plan.model, plan.regions)
+    ffts = sum(
+        max(1, log2(each.fft_size / CACHED_FFT_SIZE)) for each in fold_ranges(plan.model, plan.regions)
+    )
     return {
         "prepare": TASK_S + PREPARE_S_PER_SAMPLE * samples,
-        "fold": sum(TASK_S + FOLD_S_PER_SAMPLE * samples + FOLD_S_PER_BYTE * size for size in states),
+        "fold": TASK_S * len(states) + FOLD_S_PER_SAMPLE * samples * ffts + FOLD_S_PER_BYTE * sum(states),
         "prune": sum(map(job_cost_s, (*plan.scout_jobs, *plan.jobs))),
         "reduce": REDUCE_S + FOLD_S_PER_BYTE * sum(states),
     }

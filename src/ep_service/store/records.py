@@ -146,8 +146,9 @@ class Store:
                 return array[chunk * size : (chunk + 1) * size]
 
         def read(rows: NDArray[np.intp], out: NDArray) -> None:
-            chunks, starts = np.unique(rows // size, return_index=True)
-            for chunk, start, stop in zip(chunks.tolist(), starts, [*starts[1:], len(rows)], strict=False):
+            edges = np.searchsorted(rows, np.arange(0, array.shape[0] + size, size))
+            for chunk in np.flatnonzero(np.diff(edges)).tolist():
+                start, stop = edges[chunk : chunk + 2]
                 inside = rows[start:stop] - chunk * size
                 is_run = (np.diff(inside) == 1).all()  # which a slice copies once, and an index twice
                 out[start:stop] = read_chunk(chunk)[slice(inside[0], inside[-1] + 1) if is_run else inside]
