@@ -67,19 +67,25 @@ def memory() -> None:
     long.unlink()
 
 
-def workers() -> None:
+def share_of_ideal(path: Path, flags: str) -> float:
+    """Return what a second worker gains, over what a second, separate search does."""
+    one_s, two_s = (warm(path, f"{flags} --workers {count}").wall_s for count in (1, 2))
+    with ThreadPoolExecutor(2) as pool:
+        apart_s = max(seen.wall_s for seen in pool.map(search, [path] * 2, [f"{flags} --workers 1"] * 2))
+    ours, most = one_s / two_s, 2 * one_s / apart_s
+    print(f"  one worker {one_s:.1f} s; two give x{ours:.2f}, two separate searches x{most:.2f}")
+    return ours / most
+
+
+def workers(rounds: int = 3) -> None:
     cases = {
         "one series": (series(), f"{WIDE_JERK} --f-min 1 --f-max 1000 --completeness 0.95"),
         "100 DM trials": (filterbank(), "--figures 0 --duty-min 0.1 --dm-step 0.1 --dm-max 9.9"),
     }
     for name, (path, flags) in cases.items():
-        one_s, two_s = (warm(path, f"{flags} --workers {count}").wall_s for count in (1, 2))
-        with ThreadPoolExecutor(2) as pool:
-            apart_s = max(seen.wall_s for seen in pool.map(search, [path] * 2, [f"{flags} --workers 1"] * 2))
-        ours, most = one_s / two_s, 2 * one_s / apart_s
+        shares = sorted(share_of_ideal(path, flags) for _ in range(rounds))
         print(
-            f"{name}: one worker {one_s:.1f} s; two give x{ours:.2f}, "
-            f"two separate searches x{most:.2f}: {ours / most:.2f} of it"
+            f"{name}: median share {statistics.median(shares):.2f}, from {shares[0]:.2f} to {shares[-1]:.2f}"
         )
 
 

@@ -1,5 +1,8 @@
 # Dask's settings for workers that you start yourself: put this in /etc/dask, or name it in DASK_CONFIG.
 distributed:
+  scheduler:
+    # Dask puts a task where its predecessors ran, and by default an idle worker waits a second to take it.
+    work-stealing-interval: 50ms
   nanny:
     pre-spawn-environ:
       # Dask's default returns memory to the system at once, and every large array then faults in afresh.
