@@ -152,32 +152,53 @@ EP_INLINE Address<T> bank_address(const Setup& setup, T row, T turns, T bend) {
   return {clip(row, rows - 1.0f) + layer * rows, phase + bin * float(kSubPhases * (widths - 1))};
 }
 
-template <bool kMayBeBank, class T>
-EP_INLINE Address<T> resolve(const Setup& setup, const Tree& tree, float time, const Rule& rule,
+// A leaf at the middle of the new segment: its seed's frequency, and what its curves add to that.
+template <class T>
+struct Motion {
+  T carrier, phase, frequency, bend;
+};
+
+template <class T>
+EP_INLINE Motion<T> evaluate(const Setup& setup, const Tree& tree, float time, const Rule& rule,
                              const Cell<T>& cell) {
-  T phase = cell.c[0] + cell.c[1] * time, frequency = cell.c[1], bend = T{};
+  Motion<T> at{tree.first_carrier + cell.seed * setup.seed_spacing, cell.c[0] + cell.c[1] * time, cell.c[1], T{}};
   for (int k = 2; k < kTerms; ++k) {
-    phase += cell.c[k] * rule.value[k];
-    frequency += cell.c[k] * rule.slope[k];
-    bend += cell.c[k] * rule.bend[k];
+    at.phase += cell.c[k] * rule.value[k];
+    at.frequency += cell.c[k] * rule.slope[k];
+    at.bend += cell.c[k] * rule.bend[k];
   }
-  const T carrier = tree.first_carrier + cell.seed * setup.seed_spacing;
-  if (setup.is_orbit) {
-    // The term Q: the curves hold at the time of emission, which leads arrival by phase / spin.
-    // Solved to second order. It depends on the track alone, so a split that keeps the track keeps Q.
-    const T spin = tree.whole_cycles + carrier, inverse = 1.0f / (spin - frequency);
-    const T lead = phase * inverse, change = lead * bend;
-    phase += lead * (frequency + 0.5f * change);
-    frequency = (frequency + change) * (spin * inverse);
-  }
+  return at;
+}
+
+// The term Q: an orbit's curves hold at the time of emission, which leads arrival by phase / spin.
+// Solved to second order. It depends on the track alone, so a split that keeps the track keeps Q.
+template <class T>
+EP_INLINE void move_to_arrival(const Tree& tree, Motion<T>& at) {
+  const T spin = tree.whole_cycles + at.carrier, inverse = 1.0f / (spin - at.frequency);
+  const T lead = at.phase * inverse, change = lead * at.bend;
+  at.phase += lead * (at.frequency + 0.5f * change);
+  at.frequency = (at.frequency + change) * (spin * inverse);
+}
+
+template <bool kMayBeBank, class T>
+EP_INLINE Address<T> locate(const Setup& setup, const Tree& tree, float time, const Motion<T>& at) {
   // Base folds have no acceleration axis, so align on the segment's mean phase.
-  phase += carrier * time + bend * (1.0f / 24.0f);
-  const T row = at_least_zero(tree.first_row + (carrier + frequency) * setup.rows_per_cycle);
-  if (kMayBeBank && (setup.widths | setup.bends)) return bank_address(setup, row, phase - nearest_whole(phase), bend);
+  const T phase = at.phase + (at.carrier * time + at.bend * (1.0f / 24.0f)), turns = phase - nearest_whole(phase);
+  const T row = at_least_zero(tree.first_row + (at.carrier + at.frequency) * setup.rows_per_cycle);
+  if (kMayBeBank && (setup.widths | setup.bends)) return bank_address(setup, row, turns, at.bend);
   const float last_row = float(setup.rows - 1), phases = float(kSubPhases * setup.lanes);
   // The half turn added only renumbers the lanes. Even a wild cell must not lead outside the table.
-  const T index = at_least_zero((phase - nearest_whole(phase)) * phases + 0.5f * (phases + 1.0f));
-  return {row < last_row ? row : last_row + T{}, index < phases ? index : phases + T{}};
+  const T index = at_least_zero(turns * phases + 0.5f * (phases + 1.0f));
+  return {lesser(row, last_row + T{}), lesser(index, phases + T{})};
+}
+
+// All three steps, for one leaf. The CPU's vector loop takes them apart.
+template <bool kMayBeBank>
+EP_INLINE Address<float> resolve(const Setup& setup, const Tree& tree, float time, const Rule& rule,
+                                 const Cell<float>& cell) {
+  Motion<float> at = evaluate(setup, tree, time, rule, cell);
+  if (setup.is_orbit) move_to_arrival(tree, at);
+  return locate<kMayBeBank>(setup, tree, time, at);
 }
 
 // A row holds each sub-phase's lanes and then the first of them again, so a cell reads contiguous bytes.

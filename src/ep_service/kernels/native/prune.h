@@ -58,6 +58,7 @@ class Pruner {
   // A vector of leaves, on its way to the threshold.
   struct Leaves {
     Bundle bundle;
+    Motion<Floats> motion;
     Ints fold;
     Mask chosen;
     unsigned node, halvings;
@@ -135,9 +136,18 @@ class Pruner {
         const Validation validation(setup_, tree_, stage_, orbit, run.halvings);
         for (int v = 0; v < batch.size; ++v) batch.chosen[v] &= mask(validation.allows(batch.read(v).cell));
       }
-      for (int v = 0; v < batch.size && run.node < kDeepestNode; ++v)
-        if (const Mask split = batch.chosen[v] & mask(orbit.must_split(setup_, batch.read(v).cell)))
-          aside.write(batch.read(v), split), batch.chosen[v] &= ~split;
+      if (run.node >= kDeepestNode) return;
+      // Few vectors hold a cell that splits, and which ones is a coin toss, so they are listed without a branch.
+      Mask split[kBatch];
+      int listed[kBatch], found = 0;
+      for (int v = 0; v < batch.size; ++v) {
+        split[v] = batch.chosen[v] & mask(orbit.must_split(setup_, batch.read(v).cell));
+        listed[found] = v, found += split[v] != 0;
+      }
+      for (int i = 0; i < found; ++i) {
+        const int v = listed[i];
+        aside.write(batch.read(v), split[v]), batch.chosen[v] &= ~split[v];
+      }
     });
     splitting_.close(aside, run.node, run.halvings);
   }
@@ -164,18 +174,28 @@ class Pruner {
     for (int v = 0; v < batch.size; ++v) {
       Bundle leaf = batch.read(v);
       for (int k = 0; k < kTerms; ++k) leaf.cell.c[k] += offset[k];
-      const Address<Floats> address = resolve<Sum::kIsPapers>(setup_, tree_, stage_.time, rule, leaf.cell);
-      const Ints fold = fold_offset(setup_, truncate(address.row), truncate(address.phase));
-      *to = {leaf, fold, batch.chosen[v], node, halvings};
+      to->bundle = leaf, to->motion = evaluate(setup_, tree_, stage_.time, rule, leaf.cell);
+      to->chosen = batch.chosen[v], to->node = node, to->halvings = halvings;
       to += batch.chosen[v] != 0;  // an empty vector is overwritten: a branch here would be a coin toss
     }
     queued_ = to - queue_;
+  }
+
+  // Resolve is one long chain of arithmetic, so it too is cut into loops.
+  EP_INLINE void locate_folds(int size) {
+    if (setup_.is_orbit)
+      for (int v = 0; v < size; ++v) move_to_arrival(tree_, queue_[v].motion);
+    for (int v = 0; v < size; ++v) {
+      const Address<Floats> address = locate<Sum::kIsPapers>(setup_, tree_, stage_.time, queue_[v].motion);
+      queue_[v].fold = fold_offset(setup_, truncate(address.row), truncate(address.phase));
+    }
   }
 
   // Empties the queue. All the folds are fetched first, so that their cache misses overlap.
   __attribute__((noinline)) void test_leaves() {
     const int8_t* folds = folds_of(stage_.segment);
     const int size = std::exchange(queued_, 0), threshold = stage_.threshold;
+    if (!setup_.is_taylor_orbit) locate_folds(size);  // those are queued with their folds
     for (int v = 0; v < size; ++v) sums_.fetch(folds, queue_[v].fold);
 
     int tested = 0;
@@ -203,7 +223,7 @@ class Pruner {
           Bundle leaf = parents_.from(at).read();
           for (int k = 0; k < kTerms; ++k) leaf.cell.c[k] = Floats{} + made.cell.c[k];
           if (queued_ == kBatch) test_leaves();
-          queue_[queued_++] = {leaf, Ints{} + orbit.fold(made, stage_.time), 1, made.node, made.depth};
+          queue_[queued_++] = Leaves{leaf, {}, Ints{} + orbit.fold(made, stage_.time), 1, made.node, made.depth};
         });
   }
 
