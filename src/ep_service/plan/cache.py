@@ -22,8 +22,7 @@ from ep_service.plan.calibration import Calibration, Request
 def _code_digest() -> str:
     """Identify the code that calibrates, so that no upgrade reuses a stale result."""
     package, digest = Path(__file__).parents[1], hashlib.sha256()
-    patterns = ("motion/*.py", "plan/calibration.py", "plan/duty.py", "plan/mock.py", "plan/rules.py")
-    for pattern in (*patterns, "plan/thresholds.py", "plan/paper/*.py", "kernels/native/*.h"):
+    for pattern in ("motion/*.py", "plan/**/*.py", "kernels/*.py", "kernels/native/*.h"):
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
     return digest.hexdigest()

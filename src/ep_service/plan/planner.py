@@ -64,8 +64,7 @@ class SearchSpace:
         finest_s = min(trial.sample_time_s for trial in trials)
         self.band_hz = choose_band(settings, trials[0].source, self.length_s, finest_s)
         self.model = choose_model(settings, self.length_s)
-        # A series may have been dedispersed coherently, so its header says nothing sure about its smearing.
-        self.layouts = [self._layout(trial, trial.smearing_s if channels else 0.0) for trial in trials]
+        self.layouts = [self._layout(trial, self._smearing_s(trial)) for trial in trials]
         for layout in set(self.layouts):
             for region in layout:
                 check_padding(self.model, region, spare_bytes(settings, self.model, layout, region))
@@ -75,10 +74,15 @@ class SearchSpace:
         self.ceiling_snr = snr_with(self._all_peaks, 1) if self._regions else 0.0
         self.bright_snr = max(FAINTEST_BRIGHT_SNR, 1.5 * settings.snr)
 
+    def _smearing_s(self, trial: Trial) -> float:
+        # A series may have been dedispersed coherently, so its header says nothing sure about its smearing.
+        if not (self.channels and trial.smearing_s):
+            return 0.0
+        # Rounded down, so that a thousand DM trials need only a few plans.
+        return float(2 ** (floor(2 * log2(trial.smearing_s)) / 2))
+
     def _layout(self, trial: Trial, smearing_s: float) -> Layout:
-        # Smearing is rounded down, so that a thousand DM trials need only a few plans.
-        rounded_s = 2 ** (floor(2 * log2(smearing_s)) / 2) if smearing_s else 0.0
-        return lay_out_regions(self.settings, self.model, self.band_hz, trial, rounded_s)
+        return lay_out_regions(self.settings, self.model, self.band_hz, trial, smearing_s)
 
     @property
     def listed_snr(self) -> float:

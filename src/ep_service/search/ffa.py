@@ -30,10 +30,26 @@ def fold_rows(backend: Backend, spectra: Spectra, rows: range, per_cycle: int, s
     return backend.merge(fold_rows(backend, spectra, halves, per_cycle, segments // 2), merges)
 
 
-def _peaks(snr: NDArray[np.float32], level: float) -> NDArray[np.intp]:
+def grid_outcome(
+    block: Block,
+    length_s: float,
+    snr: NDArray[np.float32],
+    spin_hz: NDArray[np.floating],
+    bend_hz_s: NDArray[np.floating],
+) -> Outcome:
+    """Return the peaks of an exhaustive search, from the best cell at each of its frequencies."""
     padded = np.pad(snr, 1)
-    peaks = np.flatnonzero((snr >= level) & (snr >= padded[:-2]) & (snr > padded[2:]))
-    return np.sort(peaks[np.argsort(-snr[peaks], kind="stable")[:MOST_SURVIVORS]])
+    peaks = np.flatnonzero((snr >= block.levels.thresholds[-1]) & (snr >= padded[:-2]) & (snr > padded[2:]))
+    peaks = np.sort(peaks[np.argsort(-snr[peaks], kind="stable")[:MOST_SURVIVORS]])
+
+    survivors = np.zeros(len(peaks), SURVIVOR)
+    survivors["region"], survivors["snr"] = block.region_index, snr[peaks]
+    survivors["start_s"], survivors["end_s"] = -length_s, length_s
+    survivors["carrier_hz"], survivors["c"][:, 2] = spin_hz[peaks], bend_hz_s[peaks]
+    counts = np.zeros(1, STAGE_COUNT)
+    counts["region"], counts["leaves"], counts["survivors"] = block.region_index, len(snr), len(peaks)
+    counts["expected_survivors"] = np.nan
+    return Outcome(survivors, counts)
 
 
 def ffa_block(backend: Backend, model: Model, block: Block, state: FoldState) -> Outcome:
@@ -53,13 +69,5 @@ def ffa_block(backend: Backend, model: Model, block: Block, state: FoldState) ->
             for some in stretches
         ]
     )
-
-    peaks = _peaks(snr, block.levels.thresholds[-1])
-    survivors = np.zeros(len(peaks), SURVIVOR)
-    survivors["region"], survivors["snr"] = block.region_index, snr[peaks]
-    survivors["start_s"], survivors["end_s"] = -length_s, length_s
-    survivors["carrier_hz"] = (rows.start + peaks) / per_cycle / length_s
-    counts = np.zeros(1, STAGE_COUNT)
-    counts["region"], counts["leaves"], counts["survivors"] = block.region_index, len(rows), len(peaks)
-    counts["expected_survivors"] = np.nan
-    return Outcome(survivors, counts)
+    spin_hz = np.arange(rows.start, rows.stop) / per_cycle / length_s
+    return grid_outcome(block, length_s, snr, spin_hz, np.zeros(len(rows)))

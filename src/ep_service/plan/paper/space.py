@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from math import ceil, floor, log2
+from math import ceil
 from typing import cast
 
 import numpy as np
@@ -123,8 +123,7 @@ class PaperSpace(SearchSpace):
     """As in the paper, there is no scout: a bright source is harvested, but not subtracted."""
 
     def _layout(self, trial: Trial, smearing_s: float) -> Layout:
-        rounded_s = 2 ** (floor(2 * log2(smearing_s)) / 2) if smearing_s else 0.0
-        return lay_out_regions(self.settings, self.model, self.band_hz, trial, rounded_s)
+        return lay_out_regions(self.settings, self.model, self.band_hz, trial, smearing_s)
 
     @cached_property
     def requests(self) -> dict[Region, tuple[Request, float]]:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from ep_service.motion import Model
 from ep_service.plan.blocks import Block
 from ep_service.plan.paper.bank import Bank
+from ep_service.search.ffa import grid_outcome
 from ep_service.search.paper.pyramid import Cells, Pyramid, cut_into_pieces, sample_weights
 from ep_service.search.paper.scores import as_profiles, score_pairs
-from ep_service.search.passes import MOST_SURVIVORS
-from ep_service.search.survivors import STAGE_COUNT, SURVIVOR, Outcome
+from ep_service.search.survivors import Outcome
 from ep_service.series import Series
 
 TILE_BYTES, TILE_BENDS = 2**22, 32
@@ -77,16 +77,7 @@ def exhaust_block(model: Model, block: Block, bank: Bank, series: Series) -> Out
     (low_hz, high_hz), length_s = block.seeded_hz, series.trial.length_s
     grid = Exhaustive(series, bank, low_hz, high_hz, high_hz * model.derivative_bounds(0)[0])
     snr, bends = grid.best_bends()
-    padded = np.pad(snr, 1)
-    peaks = np.flatnonzero((snr >= block.levels.thresholds[-1]) & (snr >= padded[:-2]) & (snr > padded[2:]))
-    peaks = np.sort(peaks[np.argsort(-snr[peaks], kind="stable")[:MOST_SURVIVORS]])
-
-    survivors = np.zeros(len(peaks), SURVIVOR)
-    survivors["region"], survivors["snr"] = block.region_index, snr[peaks]
-    survivors["start_s"], survivors["end_s"] = -length_s, length_s
-    survivors["carrier_hz"] = (grid.rows.start + peaks) * grid.row_hz
-    survivors["c"][:, 2] = bends[peaks] * grid.bend_hz_s
-    counts = np.zeros(1, STAGE_COUNT)
-    counts["region"], counts["survivors"] = block.region_index, len(peaks)
-    counts["leaves"], counts["expected_survivors"] = len(grid.rows) * len(grid.bends), np.nan
-    return Outcome(survivors, counts)
+    spin_hz = np.arange(grid.rows.start, grid.rows.stop) * grid.row_hz
+    outcome = grid_outcome(block, length_s, snr, spin_hz, bends * grid.bend_hz_s)
+    outcome.counts["leaves"] *= len(grid.bends)
+    return outcome
