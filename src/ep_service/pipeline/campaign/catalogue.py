@@ -22,6 +22,7 @@ from ep_service.store import Store
 PART_NAME = "rows.parquet"
 PARQUET_NAME, CSV_NAME = "catalogue.parquet", "catalogue.csv"
 PARTS_PER_GROUP = 200
+CSV_ROWS_AT_ONCE = 1000  # as Python objects, a row takes kilobytes
 
 
 def _partial(path: Path) -> Path:
@@ -94,8 +95,9 @@ def write_catalogue(out: Path, ledger: Ledger) -> None:
             while group := list(islice(parts, PARTS_PER_GROUP)):
                 table = pa.concat_tables([schema.empty_table(), *group], promote_options="permissive")
                 writer.write_table(table := with_many_beams(table, witnesses))
-                columns = {name: np.array(table[name].to_pylist(), object) for name in schema.names}
-                text.write(as_csv(columns).removeprefix(heading))
+                for rows in table.to_batches(CSV_ROWS_AT_ONCE):
+                    columns = {name: np.array(rows[name].to_pylist(), object) for name in schema.names}
+                    text.write(as_csv(columns).removeprefix(heading))
         for path in (parquet, csv):
             _partial(path).replace(path)
         write_index(out, parquet, ledger)
