@@ -1,6 +1,6 @@
 """Blind injections: is the promise kept, are false alarms honest, and are the hard cases found?
 
-Counts need no quiet machine. The whole takes about half an hour on one core.
+Counts need no quiet machine.
 """
 
 import os

@@ -1,4 +1,5 @@
-# Dask's settings for schedulers and workers that you start yourself: put this in /etc/dask, or name it in DASK_CONFIG.
+# Dask's settings for schedulers and workers that you start yourself.
+# Put this in /etc/dask, or name it in DASK_CONFIG.
 distributed:
   scheduler:
     # Dask puts a task where its predecessors ran, and by default an idle worker waits a second to take it.
