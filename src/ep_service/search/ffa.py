@@ -36,6 +36,7 @@ def grid_outcome(
     snr: NDArray[np.float32],
     spin_hz: NDArray[np.floating],
     bend_hz_s: NDArray[np.floating],
+    leaves: int,
 ) -> Outcome:
     """Return the peaks of an exhaustive search, from the best cell at each of its frequencies."""
     padded = np.pad(snr, 1)
@@ -47,7 +48,7 @@ def grid_outcome(
     survivors["start_s"], survivors["end_s"] = -length_s, length_s
     survivors["carrier_hz"], survivors["c"][:, 2] = spin_hz[peaks], bend_hz_s[peaks]
     counts = np.zeros(1, STAGE_COUNT)
-    counts["region"], counts["leaves"], counts["survivors"] = block.region_index, len(snr), len(peaks)
+    counts["region"], counts["leaves"], counts["survivors"] = block.region_index, leaves, len(peaks)
     counts["expected_survivors"] = np.nan
     return Outcome(survivors, counts)
 
@@ -70,4 +71,4 @@ def ffa_block(backend: Backend, model: Model, block: Block, state: FoldState) ->
         ]
     )
     spin_hz = np.arange(rows.start, rows.stop) / per_cycle / length_s
-    return grid_outcome(block, length_s, snr, spin_hz, np.zeros(len(rows)))
+    return grid_outcome(block, length_s, snr, spin_hz, np.zeros(len(rows)), leaves=len(rows))

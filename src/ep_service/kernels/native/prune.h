@@ -195,7 +195,7 @@ class Pruner {
   __attribute__((noinline)) void test_leaves() {
     const int8_t* folds = folds_of(stage_.segment);
     const int size = std::exchange(queued_, 0), threshold = stage_.threshold;
-    if (!setup_.is_taylor_orbit) locate_folds(size);  // those are queued with their folds
+    if (!setup_.is_taylor_orbit) locate_folds(size);  // the paper's orbits are queued with their folds
     for (int v = 0; v < size; ++v) sums_.fetch(folds, queue_[v].fold);
 
     int tested = 0;

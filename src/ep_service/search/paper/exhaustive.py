@@ -78,6 +78,5 @@ def exhaust_block(model: Model, block: Block, bank: Bank, series: Series) -> Out
     grid = Exhaustive(series, bank, low_hz, high_hz, high_hz * model.derivative_bounds(0)[0])
     snr, bends = grid.best_bends()
     spin_hz = np.arange(grid.rows.start, grid.rows.stop) * grid.row_hz
-    outcome = grid_outcome(block, length_s, snr, spin_hz, bends * grid.bend_hz_s)
-    outcome.counts["leaves"] *= len(grid.bends)
-    return outcome
+    leaves = len(grid.rows) * len(grid.bends)
+    return grid_outcome(block, length_s, snr, spin_hz, bends * grid.bend_hz_s, leaves)
