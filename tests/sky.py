@@ -7,9 +7,9 @@ import numpy as np
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.plan.calibration import calibrate
 from ep_service.plan.planner import SearchSpace
-from ep_service.reduce.bright import SeriesSpectra
 from ep_service.reduce.listing import list_beam
 from ep_service.reduce.trial import deep_search, presearch
+from ep_service.search.series_spectra import SeriesSpectra
 from ep_service.series import SECONDS_PER_DAY, Series, Trial
 from ep_service.settings import Settings
 from ep_service.simulate import Pulsar, add_pulsar, phase_turns
@@ -46,8 +46,9 @@ def plan(trials=None, **settings):
 def search(beam, series):
     """Return the columns of the candidate list, and the leaves evaluated."""
     backend, plan = CpuBackend(), beam.trials[0]
-    bright = presearch(backend, plan, series)
-    found, leaves = deep_search(backend, plan, SeriesSpectra(series, plan), plan.blocks, 40)
+    read = SeriesSpectra(series, plan)
+    bright = presearch(backend, plan, read)
+    found, leaves = deep_search(backend, plan, read, plan.blocks, 40)
     return list_beam(
         beam, np.concatenate([bright.sources, found]), series.weights
     ).columns, bright.leaves + leaves

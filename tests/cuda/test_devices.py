@@ -104,8 +104,8 @@ def test_routes(threads):
     needs = {gpus.RESOURCE: 1}
     assert gpus.gpu_routes(threads, "cpu", True) == {}
     assert gpus.gpu_routes(threads, "auto", True) == {"presearch": needs, "prune": needs}
-    assert set(gpus.gpu_routes(threads, "cuda", False)) == {"presearch", "prune", "fold"}
-    assert set(gpus.gpu_routes(threads, "cuda", True)) == {"presearch", "prune", "fold", "prepare"}
+    assert set(gpus.gpu_routes(threads, "cuda", False)) == {"presearch", "prune", "search", "fold"}
+    assert set(gpus.gpu_routes(threads, "cuda", True)) == {"presearch", "prune", "search", "fold", "prepare"}
 
 
 def test_a_broken_gpu_stops_cuda_but_not_auto(threads, monkeypatch):

@@ -9,6 +9,7 @@ import sky
 import twins
 
 from ep_service.kernels.cpu import instruction_sets
+from ep_service.kernels.layout import SUB_PHASES
 from ep_service.kernels.profiles import ProfileBackend
 from ep_service.motion import Circular
 from ep_service.motion.polynomial import Acceleration, Jerk
@@ -173,8 +174,10 @@ def prune(tables, folds, tree):
         row = int(np.clip(tree["first_row"] + (carrier + local[1]) * setup["rows_per_cycle"], 0, rows - 1))
         row += rows * int(np.clip(np.rint(local[2] / setup["fdot_spacing"]) + fdots // 2, 0, fdots - 1))
         phase = local[0] + carrier * stage["time"] + local[2] / 24
-        shift, sub = divmod(int((phase - np.rint(phase)) * 4 * bins + 2 * bins + 0.5), 4)
-        return np.roll(folds[stage["segment"], row].reshape(4, 2, -1)[sub, 0], -shift * widths).astype(int)
+        shift, sub = divmod(int((phase - np.rint(phase) + 0.5) * SUB_PHASES * bins + 0.5), SUB_PHASES)
+        return np.roll(
+            folds[stage["segment"], row].reshape(SUB_PHASES, 2, -1)[sub, 0], -shift * widths
+        ).astype(int)
 
     cells = [(np.zeros(5), 0.0, 0, 0)]
     counts = []
@@ -228,7 +231,9 @@ def test_the_loop_follows_its_twin(case):
     bank = replace(Bank(0.1, bins=16, tiling=Tiling(1 / 8)), **changes)
     passes = passes_class(model, bank)(model, bank, CYCLES, np.ones(SEGMENTS), np.array([3]))
     tables = passes.tables(Levels(np.minimum(level, np.arange(SEGMENTS) * 0.7), np.inf, 10**6), ROWS, 16)
-    noise = np.random.default_rng(5).normal(0, 16, (SEGMENTS, tables.setup[0]["rows"], 4, 1, bank.phase_bins))
+    noise = np.random.default_rng(5).normal(
+        0, 16, (SEGMENTS, tables.setup[0]["rows"], SUB_PHASES, 1, bank.phase_bins)
+    )
     folds = np.repeat(np.rint(noise), 2, axis=3).reshape(SEGMENTS, -1, 8 * bank.phase_bins).astype(np.int8)
     seed = np.array([int(CYCLES / bank.seed_spacing) + 1])
     trees = passes.trees(seed, seed + 1, 1, int(CYCLES * bank.rows_per_cycle) - ROWS // 2)

@@ -12,8 +12,8 @@ from ep_service.cli import main
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.motion import largest_axis_lt_s
 from ep_service.plan.methods import calibrate, search_space
-from ep_service.reduce.bright import SeriesSpectra
 from ep_service.search.job import search_blocks
+from ep_service.search.series_spectra import SeriesSpectra
 from ep_service.settings import Settings
 from ep_service.simulate import Observation, Pulsar, simulate
 

@@ -7,7 +7,7 @@ import sky
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.plan.duty import DutyClass
 from ep_service.plan.template import Template
-from ep_service.reduce.bright import SeriesSpectra
+from ep_service.search.series_spectra import SeriesSpectra
 
 SPIN_HZ = 62.3
 SNR = 20

@@ -20,8 +20,27 @@ def _table(bits: int, lowest_first: bool, signed: bool) -> NDArray:
     return values.astype(np.int8).view(f"u{8 // bits}").ravel()
 
 
+def _spread(raw: NDArray[np.uint8], bits: int) -> NDArray[np.uint8]:
+    """Unpack by multiplying, which is quicker than a look-up. Each round parts the halves of each field."""
+    words = raw.astype(f"<u{8 // bits}")
+    word = words.dtype.type
+    if bits == 4:
+        words |= words << word(4)
+        words &= word(0x0F0F)
+    else:
+        words *= word(0x1001)
+        words &= word(0x000F000F)
+        words *= word(0x41)
+        words &= word(0x03030303)
+    return words.view(np.uint8)
+
+
 def unpack(raw: NDArray[np.uint8], bits: int, *, lowest_first: bool, signed: bool = False) -> NDArray:
     """Return one byte per sample. SIGPROC puts the first sample lowest in a byte, and PSRFITS highest."""
+    if bits == 1 and not signed:
+        return np.unpackbits(raw, axis=-1, bitorder="little" if lowest_first else "big")
+    if lowest_first and not signed:
+        return _spread(raw, bits)
     return _table(bits, lowest_first, signed).take(raw).view(np.int8 if signed else np.uint8)
 
 

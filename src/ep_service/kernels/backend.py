@@ -50,7 +50,7 @@ class Backend(Protocol):
         """
 
     def upload(self, spectra: Spectra) -> Spectra:
-        """Return the spectra where `interpolate` and `ascend` read them."""
+        """Return the spectra where `interpolate` and `ascend` read them. Their values must never change."""
 
     def interpolate(self, spectra: Spectra, cycles: NDArray[np.float64]) -> DeviceArray:
         """Return the base folds at these frequencies."""

@@ -15,7 +15,6 @@ from ep_service.kernels.dedisperse import Terms, shift_and_sum
 from ep_service.kernels.layout import QUAD, TALLY, Spectra, Tables, row_bytes
 
 CACHE_LINE_BYTES = 64
-FOLDS_AT_ONCE_BYTES = 2**19  # float folds are made and used within the second-level cache
 SEGMENTS_AT_ONCE = 8  # one cache line of the segment spectra
 MOST_BYTES_AT_ONCE = 2**25
 
@@ -119,10 +118,7 @@ class CpuBackend:
         segments = spectra.values.shape[1]
         width = row_bytes(2 * basis.shape[-1], cell_bins)
         table = _aligned_bytes(segments * len(cycles) * width).reshape(segments, len(cycles), width)
-        rows = max(16, FOLDS_AT_ONCE_BYTES // (8 * segments * len(spectra.shift)))
-        for row in range(0, len(cycles), rows):
-            folds = self.interpolate(spectra, cycles[row : row + rows])
-            self._native.synthesise(folds.view(np.float32), basis, table, row)
+        self._native.tabulate(spectra, cycles, basis, table)
         return table
 
     def geometry(self, tables: Tables) -> ModuleType:

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-SUB_PHASES = 4  # rotations of a fold that are finer than one phase bin
+SUB_PHASES = 2  # rotations of a fold that are finer than one phase bin
 QUAD = 4  # the neighbouring phase bins that a cell carries, unless it carries them all
 TAPS = 4  # Fourier bins that one interpolated value is made from
 TAP_POSITIONS = 1024  # between two Fourier bins, at which the taps are tabulated

@@ -18,7 +18,7 @@ from ep_service.plan.thresholds import noise_load
 
 # Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:
 # a plan must not depend on the machine that made it.
-ROW_S = 70e-9  # to make one row of one segment of a table
+ROW_S = 30e-9  # to make one row of one segment of a table
 FFA_ROW_S = 140e-9
 JOB_S = 1.5  # long enough to hide the cost of a Dask task
 PRESEARCH_JOB_S = 0.5  # every core waits for the pre-search, so it is spread more thinly
@@ -28,8 +28,11 @@ TABLE_BUILDS_PER_JOB = 20  # every batch of passes builds its table again, which
 WIDEST_RATIO = 1.12
 WORTH_SPLITTING_S = 0.05
 TABLE_SHARE = 0.7  # of the spare memory; trees have the rest
-# A table is this large, unless it needs more to be this many times its padding for the Doppler drift.
-USUAL_TABLE_BYTES = 96e6
+# A table fits the last-level cache if it can be many times its padding for the Doppler drift even so.
+# Otherwise it has the usual size, unless it needs more to be a few times its padding.
+CACHED_TABLE_BYTES = 12e6
+CACHED_OVER_PADDING = 10
+USUAL_TABLE_BYTES = 48e6
 TABLE_OVER_PADDING = 4
 MOST_PADDING_SHARE = 0.85  # of the largest table that fits
 PADDING_POINTS = 33  # the frequencies at which the padding is worked out
@@ -130,7 +133,8 @@ class RegionSearch:
         whole = self._block(low, high)
         most_bytes = TABLE_SHARE * self.memory_bytes
         padding = padding_bytes(self.region)
-        table_bytes = min(most_bytes, max(USUAL_TABLE_BYTES, TABLE_OVER_PADDING * padding))
+        usual_bytes = np.clip(CACHED_OVER_PADDING * padding, CACHED_TABLE_BYTES, USUAL_TABLE_BYTES)
+        table_bytes = min(most_bytes, max(usual_bytes, TABLE_OVER_PADDING * padding))
         count = 1 if whole.table_bytes <= table_bytes else ceil(whole.table_bytes / (table_bytes - padding))
         if self.calibration:
             count = max(count, ceil(min(log(high / low, WIDEST_RATIO), whole.cost_s / WORTH_SPLITTING_S)))

@@ -114,11 +114,16 @@ class DutyClass:
 
     def basis(self, harmonics: int, gain: float) -> NDArray[np.float32]:
         """Return the template as the kernels take it, for a profile with noise of `gain` rms."""
-        scaled = (gain * self.template(harmonics).harmonics).astype(np.complex64)[:, None, None]
-        cosine, sine = _waves(self.phase_bins, harmonics).swapaxes(0, 1)
-        return np.stack(
-            [scaled.real * cosine - scaled.imag * sine, scaled.real * sine + scaled.imag * cosine], axis=1
-        )
+        return _basis(self, harmonics, gain)
+
+
+@lru_cache(32)
+def _basis(duty_class: DutyClass, harmonics: int, gain: float) -> NDArray[np.float32]:
+    scaled = (gain * duty_class.template(harmonics).harmonics).astype(np.complex64)[:, None, None]
+    cosine, sine = _waves(duty_class.phase_bins, harmonics).swapaxes(0, 1)
+    return np.stack(
+        [scaled.real * cosine - scaled.imag * sine, scaled.real * sine + scaled.imag * cosine], axis=1
+    )
 
 
 REFERENCE_CLASS = DutyClass(REFERENCE_DUTY)

@@ -1,56 +1,24 @@
 """What a plan is expected to cost."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import log2
+from math import ceil
 
-from ep_service.plan.blocks import job_cost_s
+from ep_service.plan.costs import beam_cost_s
 from ep_service.plan.memory import (
+    TABLE_COPIES,
     WORKER_BYTES,
+    carried_bytes,
     fixed_bytes,
     series_bytes,
     spectra_bytes,
-    spectra_ranges,
     spectra_strips,
 )
-from ep_service.plan.planner import BeamPlan, SearchSpace, TrialPlan
+from ep_service.plan.planner import BeamPlan, TrialPlan
+from ep_service.plan.shares import is_carried, most_in_flight, share_out, trials_cost_s
 
-# On the reference core of blocks.py, reading and writing included.
-PREPARE_S_PER_SAMPLE = 2.6e-8
-FOLD_S_PER_SAMPLE = 1.2e-8
-FOLD_S_PER_BYTE = 2e-9
-CACHED_FFT_SIZE = 2**19  # a longer transform misses the cache, and costs more for each sample
-INSPECT_S_PER_VALUE = 5e-9
-CLEAN_S_PER_VALUE = 1e-9
-DEDISPERSE_S_PER_VALUE = 6e-11
-TASK_S = 0.02
-REDUCE_S = 0.25
-RECORD_BYTES = 50e3  # that a task leaves in the store
-TABLE_COPIES = 1.3  # a table, with its spectra and trees
+RECORD_BYTES = 50e3  # that a task, or a trial, leaves in the store
 OTHER_TASKS = 3  # of a DM trial: prepare, subtract-bright and reduce
-
-
-def step_costs_s(plan: TrialPlan) -> dict[str, float]:
-    """Return the CPU seconds of one DM trial, under the names that run.json uses."""
-    if not plan.regions:
-        return dict.fromkeys(("prepare", "fold", "prune", "reduce"), 0.0)
-    samples = plan.regions[0].segmentation.n_samples
-    sizes = spectra_bytes(plan.regions)
-    ffts = sum(max(1, log2(each.fft_size / CACHED_FFT_SIZE)) for each in spectra_ranges(plan.regions))
-    return {
-        "prepare": TASK_S + PREPARE_S_PER_SAMPLE * samples,
-        "fold": TASK_S * len(sizes) + FOLD_S_PER_SAMPLE * samples * ffts + FOLD_S_PER_BYTE * sum(sizes),
-        "prune": sum(map(job_cost_s, (*plan.presearch_jobs, *plan.jobs))),
-        "reduce": REDUCE_S + FOLD_S_PER_BYTE * sum(sizes),
-    }
-
-
-def _filterbank_cost_s(space: SearchSpace) -> float:
-    """Return the cost of cleaning and dedispersing."""
-    samples = [trial.n_samples for trial in space.trials]
-    reading_s = (INSPECT_S_PER_VALUE + space.batches * CLEAN_S_PER_VALUE) * max(samples)
-    return space.channels * (reading_s + DEDISPERSE_S_PER_VALUE * sum(samples))
 
 
 @dataclass(frozen=True)
@@ -66,34 +34,80 @@ class Estimate:
     disk_bytes: float
 
 
-def estimate(plans: Sequence[BeamPlan], trials_at_once: int) -> Estimate:
-    """`trials_at_once` is how many DM trials hold scratch at one time."""
-    trials = [trial for plan in plans for trial in plan.trials if trial.regions]
-    repeats = Counter(map(id, trials))  # trials with one layout share one plan
-    blocks = tasks = 0
-    leaves = memory_bytes = scratch_bytes = 0.0
-    cpu_s = sum(_filterbank_cost_s(plan.space) for plan in plans)
-    for trial in {id(trial): trial for trial in trials}.values():
-        jobs = (*trial.presearch_jobs, *trial.jobs)
-        n = repeats[id(trial)]
-        sizes = spectra_bytes(trial.regions)
-        blocks += n * len(
-            {(block.region_index, block.extra_template, block.low_hz) for block in trial.blocks}
-        )
-        tasks += n * (len(jobs) + len(spectra_strips(trial.regions)) + OTHER_TASKS)
-        leaves += n * sum(block.leaves * len(block.batch) for job in jobs for block in job)
-        cpu_s += n * sum(step_costs_s(trial).values())
-        table_bytes = max(block.table_bytes for job in jobs for block in job)
-        memory_bytes = max(
-            memory_bytes, fixed_bytes(trial.regions), WORKER_BYTES + TABLE_COPIES * table_bytes
-        )
-        # A series also waits on disk between dedispersion and whitening.
-        copies = 2 if plans[0].space.channels else 1
-        scratch_bytes = max(scratch_bytes, copies * series_bytes(trial.regions) + sum(sizes))
-    held = len(trials) if plans[0].space.settings.keep_scratch else min(len(trials), trials_at_once)
+def estimate(plans: Sequence[BeamPlan], cores: int) -> Estimate:
+    """Return the cost of some beams on a cluster of this size."""
+    beams = [_estimate_beam(plan, cores) for plan in plans]
+    records_bytes = RECORD_BYTES * sum(max(beam.tasks, beam.dm_trials) for beam in beams)
+    scratch_bytes = [beam.disk_bytes for beam in beams]
     return Estimate(
-        len(trials), blocks, tasks, leaves, cpu_s, memory_bytes, held * scratch_bytes + tasks * RECORD_BYTES
+        dm_trials=sum(beam.dm_trials for beam in beams),
+        blocks=sum(beam.blocks for beam in beams),
+        tasks=sum(beam.tasks for beam in beams),
+        leaves=sum(beam.leaves for beam in beams),
+        cpu_s=sum(beam.cpu_s for beam in beams),
+        memory_bytes=max(beam.memory_bytes for beam in beams),
+        disk_bytes=records_bytes + _held_at_once(plans, scratch_bytes, cores),
     )
+
+
+def _held_at_once(plans: Sequence[BeamPlan], scratch_bytes: list[float], cores: int) -> float:
+    """Return the scratch of the beams in flight, which are several if each has few trials."""
+    if plans[0].space.settings.keep_scratch:
+        return sum(scratch_bytes)
+    at_once = ceil(most_in_flight(cores) / min(len(plan.trials) for plan in plans))
+    return sum(sorted(scratch_bytes)[-at_once:])
+
+
+def _estimate_beam(plan: BeamPlan, cores: int) -> Estimate:
+    """Its disk is its scratch alone."""
+    space = plan.space
+    trials = plan.distinct_trials
+    count = sum(n for _, n in trials)
+    # A filterbank's sums wait on disk between dedispersion and whitening.
+    sums_bytes = max(series_bytes(trial.regions) for trial, _ in trials) if space.channels else 0
+    if is_carried(plan):
+        sizes = sorted(len(share) for batch in share_out(plan, cores) for share in batch)
+        tasks = readings = len(sizes)
+        memory_bytes = max(carried_bytes(trial.regions, trial.table_bytes) for trial, _ in trials)
+        scratch_bytes = sums_bytes * sum(sizes[-max(1, cores) :])
+    else:
+        tasks = sum(n * _count_tasks(trial) for trial, n in trials)
+        readings = len(space.batches)
+        memory_bytes = max(_task_bytes(trial) for trial, _ in trials)
+        held = (
+            count if space.settings.keep_scratch else most_in_flight(cores) - 1 + max(map(len, space.batches))
+        )
+        stored_bytes = max(
+            series_bytes(trial.regions) + sum(spectra_bytes(trial.regions)) for trial, _ in trials
+        )
+        scratch_bytes = min(count, held) * (sums_bytes + stored_bytes)
+    presearched = not is_carried(plan)
+    return Estimate(
+        dm_trials=count,
+        blocks=sum(n * _count_blocks(trial) for trial, n in trials),
+        tasks=tasks,
+        leaves=sum(n * _count_leaves(trial, presearched) for trial, n in trials),
+        cpu_s=beam_cost_s(space, readings) + trials_cost_s(plan),
+        memory_bytes=memory_bytes,
+        disk_bytes=scratch_bytes,
+    )
+
+
+def _count_blocks(trial: TrialPlan) -> int:
+    return len({(block.region_index, block.extra_template, block.low_hz) for block in trial.blocks})
+
+
+def _count_tasks(trial: TrialPlan) -> int:
+    return len(trial.presearch_jobs) + len(trial.jobs) + len(spectra_strips(trial.regions)) + OTHER_TASKS
+
+
+def _count_leaves(trial: TrialPlan, presearched: bool) -> float:
+    blocks = [*trial.presearch_blocks, *trial.blocks] if presearched else trial.blocks
+    return sum(block.leaves * len(block.batch) for block in blocks)
+
+
+def _task_bytes(trial: TrialPlan) -> float:
+    return max(fixed_bytes(trial.regions), WORKER_BYTES + TABLE_COPIES * trial.table_bytes)
 
 
 def describe_estimate(cost: Estimate) -> str:

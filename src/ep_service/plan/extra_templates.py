@@ -17,6 +17,7 @@ from ep_service.settings.space import SpaceSettings
 # Cost rises steeply with frequency, so they stop just above the fastest known pulsar...
 FASTEST_HZ = 720.0
 BRIEFEST_PULSE_S = 1.4e-4  # ...and the narrow one where a survey's channels and samples would smear it
+NARROW_TEMPLATE = 0.5  # its width, over the region's own
 WIDEST_SERVED_DUTY = 0.15  # a wider class covers its neighbours, and half of an interpulse, by itself
 # Interpulses are tried one width apart about half a turn: out to this far, but to no more than two widths.
 INTERPULSE_REACH_TURNS = 0.1
@@ -72,7 +73,7 @@ def _templates(
         yield "wide", "wide", replace(region, duty_class=replace(own, duty=2 * own.duty))
 
     if settings.duty_min is None:
-        narrow = replace(own, duty=own.duty / 2)
+        narrow = replace(own, duty=NARROW_TEMPLATE * own.duty)
         covered_hz = max((each.high_hz for each in layout if each.duty_class.duty < own.duty), default=0.0)
         briefest_s = blur_s(BRIEFEST_PULSE_S, region.segmentation.sample_time_s)
         low_hz = max(region.low_hz, covered_hz)

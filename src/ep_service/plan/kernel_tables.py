@@ -19,6 +19,9 @@ LEAST_WEIGHT = 0.1  # in segments. A pass that has summed less, in a gap, still 
 # A survivor cap is this many times the mean survivors of a seed in noise, and never under the least.
 CAP_OVER_NOISE = 100
 LEAST_CAP = 4096
+# The tables of so many blocks are kept, if they are as small as this many segments make them.
+KEPT_TABLES = 64
+MOST_KEPT_SEGMENTS = 64
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,10 @@ class Passes:
 
     @cached_property
     def _shared_tables(self) -> layout.Tables:
-        return self._make_tables()
+        if len(self.weights) > MOST_KEPT_SEGMENTS:
+            return self._make_tables()
+        anchors = tuple(self.anchors.tolist())
+        return _kept_tables(type(self), self.model, self.duty_class, self.cycles, len(self.weights), anchors)
 
     def _make_tables(self) -> layout.Tables:
         """Return the tables as far as they do not depend on the thresholds, or on the table of folds."""
@@ -175,7 +181,20 @@ class Passes:
         )
 
 
-@lru_cache(4)
+@lru_cache(KEPT_TABLES)
+def _kept_tables(
+    kind: type[Passes],
+    model: Model,
+    duty_class: DutyClass,
+    cycles: float,
+    segments: int,
+    anchors: tuple[int, ...],
+) -> layout.Tables:
+    """Every DM trial runs the same blocks, and so needs the same tables."""
+    return kind(model, duty_class, cycles, np.ones(segments), np.array(anchors))._make_tables()
+
+
+@lru_cache(8)
 def _schedule(
     segments: int, anchors: tuple[int, ...], terms: int
 ) -> tuple[NDArray[np.void], NDArray[np.void]]:

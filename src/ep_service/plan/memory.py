@@ -18,6 +18,8 @@ SMALLEST_CUT_BYTES = 32e6
 # While spectra are made in memory, a worker holds this many times the series, and this many times them.
 TRANSFORM_SERIES = 1.2
 TRANSFORM_SPECTRA = 1.3
+CARRIED_SERIES = 2  # before and after barycentring
+TABLE_COPIES = 1.3  # a table, with its spectra and trees
 USABLE_SHARE = 0.85  # of the budget beyond WORKER_BYTES; the rest is left for temporary arrays
 BLOCK_SPECTRA_SHARE = 0.3  # of a region's spectra, which a block is allowed for the bins that it reads
 
@@ -60,6 +62,13 @@ def fixed_bytes(regions: Sequence[Region]) -> float:
         PREPARE_COPIES * series,
         TRANSFORM_SERIES * series + TRANSFORM_SPECTRA * max(spectra_bytes(regions)),
     )
+
+
+def carried_bytes(regions: Sequence[Region], table_bytes: float) -> float:
+    """Return the peak of a trial that holds its series and all its spectra while it prunes and polishes."""
+    spectra = spectra_bytes(regions)
+    held = WORKER_BYTES + CARRIED_SERIES * series_bytes(regions) + sum(spectra)
+    return max(fixed_bytes(regions), held + max(TABLE_COPIES * table_bytes, *spectra))
 
 
 def spare_bytes(settings: MachineSettings, regions: Sequence[Region], region: Region) -> float:

@@ -11,9 +11,17 @@ from ep_service.settings.plan import PlanSettings
 
 
 def search_space(
-    settings: PlanSettings, trials: Sequence[Trial], channels: int = 0, batches: int = 1
+    settings: PlanSettings,
+    trials: Sequence[Trial],
+    channels: int = 0,
+    batches: Sequence[range] = (),
+    *,
+    skips_trials: bool = False,
 ) -> SearchSpace:
-    return (SearchSpace if settings.method == "default" else PaperSpace)(settings, trials, channels, batches)
+    """The paper's methods search every region at every trial."""
+    if settings.method == "default":
+        return SearchSpace(settings, trials, channels, batches, skips_trials=skips_trials)
+    return PaperSpace(settings, trials, channels, batches)
 
 
 def calibrate(request: Request) -> Calibration:

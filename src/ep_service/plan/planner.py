@@ -15,12 +15,14 @@ from ep_service.plan.auto import ModelChooser
 from ep_service.plan.blocks import Block, Job, RegionSearch, check_padding, group_into_jobs
 from ep_service.plan.bounds import choose_band, describe_motion
 from ep_service.plan.calibration import PRESEARCH_PASSES, Calibration, Request
-from ep_service.plan.extra_templates import extra_searches
+from ep_service.plan.dm_strides import dm_stride, due_regions
+from ep_service.plan.extra_templates import NARROW_TEMPLATE, extra_searches
 from ep_service.plan.kernel_tables import Levels
 from ep_service.plan.ladder import promotion_models
-from ep_service.plan.memory import spare_bytes
+from ep_service.plan.memory import spare_bytes, spectra_ranges
 from ep_service.plan.noise import found_peaks, noise_peaks, snr_with
-from ep_service.plan.regions import Region, lay_out_regions
+from ep_service.plan.regions import Region, lay_out_regions, narrowest_pulse_s
+from ep_service.plan.segments import BinRange, Segmentation
 from ep_service.series import Trial
 from ep_service.settings.plan import PlanSettings
 
@@ -43,6 +45,11 @@ FFA_PRESEARCH_SHARE = 0.5  # of the bright S/N, which that coarse FFA must measu
 ATTAINABLE_SHARE = 0.97
 ALL_ATTAINABLE = 0.96  # above this, the list is no limit
 LEAST_TARGET = 0.05
+SAMPLED_SOURCES = 100  # sifted however short the list is to be, as the sample of this beam's noise
+# Among so many DM trials, most have nothing for the list. They polish only what a gain of this much S/N would
+# lift onto it. The polish gains noise more than that once in a hundred times.
+MANY_TRIALS = 24
+POLISH_GAIN_SNR = 0.75
 ROUNDINGS_PER_SNR = 4  # of the noise threshold, so that similar beams share calibrations
 
 
@@ -57,6 +64,22 @@ class TrialPlan:
     noise_threshold_snr: float  # that noise reaches once, in an exhaustive search of the whole beam
     bright_snr: float  # from which a source is subtracted before the deep search
     promotions: tuple[Model, ...] = ()  # that a promising candidate may be moved to, the richest last
+    polished_snr: float = 0.0  # a survivor under this could not reach the beam's list
+
+    @cached_property
+    def spectra_ranges(self) -> dict[Segmentation, list[BinRange]]:
+        """The Fourier bins to keep of each segmentation."""
+        return spectra_ranges(self.regions)
+
+    @cached_property
+    def searched_regions(self) -> Layout:
+        """Those that the deep search takes at this DM. The pre-search takes them all."""
+        return tuple(self.regions[index] for index in sorted({block.region_index for block in self.blocks}))
+
+    @property
+    def table_bytes(self) -> float:
+        """The size of the largest table."""
+        return max(block.table_bytes for block in [*self.presearch_blocks, *self.blocks])
 
     @property
     def presearch_blocks(self) -> list[Block]:
@@ -66,28 +89,46 @@ class TrialPlan:
     def blocks(self) -> list[Block]:
         return [block for job in self.jobs for block in job]
 
+    def only(self, due: Sequence[int]) -> "TrialPlan":
+        """Return the plan with a deep search of just these regions."""
+        jobs = (tuple(block for block in job if block.region_index in due) for job in self.jobs)
+        return replace(self, jobs=tuple(job for job in jobs if job))
+
 
 class SearchSpace:
     """What a beam's settings and headers imply. Nothing here takes long, or reads any data."""
 
     def __init__(
-        self, settings: PlanSettings, trials: Sequence[Trial], channels: int = 0, batches: int = 1
+        self,
+        settings: PlanSettings,
+        trials: Sequence[Trial],
+        channels: int = 0,
+        batches: Sequence[range] = (),
+        *,
+        skips_trials: bool = False,
     ) -> None:
-        """If the trials are made from a filterbank, it has `channels`, and is read once for each batch."""
+        """If the trials are made from a filterbank, it has `channels`, and is read once for each batch.
+
+        With `skips_trials`, a region is searched only at as many DMs as its own pulses need.
+        """
         self.settings = settings
         self.trials = list(trials)
         self.channels = channels
-        self.batches = batches
+        self.batches = list(batches) or [range(n, n + 1) for n in range(len(trials))]
         self.length_s = max(trial.length_s for trial in trials)
         finest_s = min(trial.sample_time_s for trial in trials)
         self.band_hz = choose_band(settings, trials[0].source, self.length_s, finest_s)
         self._chooser = ModelChooser(settings, self.length_s)
         self.promotions = promotion_models(settings, self.length_s) if settings.method == "default" else ()
-        self.layouts = [self._layout(trial, self._smearing_s(trial)) for trial in trials]
-        for layout in set(self.layouts):
+        self.layouts = self._lay_out_trials()
+        for layout in {id(layout): layout for layout in self.layouts}.values():
             for region in layout:
                 check_padding(region, spare_bytes(settings, layout, region))
-        self._regions = Counter(region for layout in self.layouts for region in layout)
+        # The regions that each trial searches deeply, by their index in its layout.
+        self.due = self._due_regions() if skips_trials else [tuple(range(len(each))) for each in self.layouts]
+        self._regions: Counter[Region] = Counter()
+        for (layout, due), count in Counter(zip(self.layouts, self.due, strict=True)).items():
+            self._regions.update({layout[index]: count for index in due})
         searched = [region.model for region in self._regions] or [self._chooser.richest]
         self.models = Mixture([*searched, *self.promotions])
         self._peaks = {
@@ -96,6 +137,18 @@ class SearchSpace:
         self._all_peaks = sum(self._peaks.values(), start=np.full(1, 1e-300))
         self.noise_threshold_snr = snr_with(self._all_peaks, 1) if self._regions else 0.0
         self.bright_snr = max(FAINTEST_BRIGHT_SNR, BRIGHT_OVER_TARGET * settings.snr)
+
+    def _lay_out_trials(self) -> list[Layout]:
+        """Trials that are sampled and smeared alike share one layout."""
+        shared: dict[tuple[int, float, float], Layout] = {}
+        layouts = []
+        for trial in self.trials:
+            smearing_s = self._smearing_s(trial)
+            kind = trial.n_samples, trial.sample_time_s, smearing_s
+            if kind not in shared:
+                shared[kind] = self._layout(trial, smearing_s)
+            layouts.append(shared[kind])
+        return layouts
 
     def _smearing_s(self, trial: Trial) -> float:
         # A series may have been dedispersed coherently, so its header says nothing sure about its smearing.
@@ -106,6 +159,15 @@ class SearchSpace:
 
     def _layout(self, trial: Trial, smearing_s: float) -> Layout:
         return lay_out_regions(self.settings, self._chooser, self.band_hz, trial, smearing_s)
+
+    def _due_regions(self) -> list[tuple[int, ...]]:
+        briefest_s = narrowest_pulse_s(self.settings, self.band_hz)
+        narrowing = NARROW_TEMPLATE if self.settings.effort_on_shapes else 1.0
+        due = []
+        for index, (trial, layout) in enumerate(zip(self.trials, self.layouts, strict=True)):
+            strides = [dm_stride(region, trial, briefest_s, narrowing) for region in layout]
+            due.append(due_regions(strides, index, len(self.trials)))
+        return due
 
     def describe_motion(self) -> list[str]:
         """Say which motions are searched and, if the models were left to the planner, which it chose."""
@@ -155,7 +217,20 @@ class SearchSpace:
     def plan(self, calibrations: Mapping[Request, Calibration]) -> "BeamPlan":
         """Return the jobs of every DM trial, given a calibration for each of `requests`."""
         fitted = {region: calibrations[request] for region, (request, _) in self.requests.items()}
-        plans = {layout: self._plan_trial(layout, fitted) for layout in dict.fromkeys(self.layouts)}
+        peaks = self._found_peaks(fitted)
+        polished_snr = 0.0
+        if len(self.trials) >= MANY_TRIALS:
+            listed = max(SAMPLED_SOURCES, self.settings.max_candidates)
+            polished_snr = snr_with(peaks + 1e-300, listed) - POLISH_GAIN_SNR
+        whole = {
+            layout: replace(self._plan_trial(layout, fitted), polished_snr=polished_snr)
+            for layout in dict.fromkeys(self.layouts)
+        }
+        kinds = list(zip(self.layouts, self.due, strict=True))
+        plans = {(layout, due): whole[layout].only(due) for layout, due in dict.fromkeys(kinds)}
+        return BeamPlan(self, [plans[kind] for kind in kinds], fitted, peaks)
+
+    def _found_peaks(self, fitted: Mapping[Region, Calibration]) -> Floats:
         peaks = np.zeros_like(self._all_peaks)
         for region, exhaustive in self._peaks.items():
             calibration = fitted.get(region)
@@ -163,7 +238,7 @@ class SearchSpace:
                 peaks += found_peaks(exhaustive, calibration.half_snr, calibration.spread)
             else:
                 peaks += exhaustive
-        return BeamPlan(self, [plans[layout] for layout in self.layouts], fitted, peaks)
+        return peaks
 
     def _deep_search(self, layout: Layout, index: int, calibration: Calibration | None) -> RegionSearch:
         region = layout[index]
@@ -229,6 +304,12 @@ class BeamPlan:
     trials: list[TrialPlan]  # one for each of the space's trials
     calibrations: Mapping[Region, Calibration]
     noise_peaks: Floats  # that the whole search should find above each S/N of noise.SNR_GRID
+
+    @property
+    def distinct_trials(self) -> list[tuple[TrialPlan, int]]:
+        """Each plan that searches anything, with the number of trials that share it."""
+        counts = Counter(map(id, self.trials))
+        return [(plan, counts[key]) for key, plan in {id(p): p for p in self.trials}.items() if plan.regions]
 
     @property
     def is_over_budget(self) -> bool:

@@ -84,15 +84,17 @@ class Segmentation:
             for m in range(1, harmonics + 1)
         ]
 
-    def spectra(self, values: NDArray[np.complex64], ranges: list[BinRange]) -> Spectra:
-        """Wrap the bins `bins_in(ranges)` of segment spectra, with one range for each harmonic."""
+    def spectra(
+        self, values: NDArray[np.complex64], ranges: list[BinRange], bins: NDArray[np.int64] | None = None
+    ) -> Spectra:
+        """Wrap some `bins` of segment spectra, by default `bins_in(ranges)`. Each harmonic has one range."""
         starts = np.array([start for start, _ in ranges])
         angle = pi / self.bins_per_cycle
         mean = np.sin(angle) / angle
         mean_square = (1 + np.sin(2 * angle) / (2 * angle)) / 2
         return Spectra(
             values=values,
-            shift=starts - np.searchsorted(bins_in(ranges), starts),
+            shift=starts - np.searchsorted(bins_in(ranges) if bins is None else bins, starts),
             taps=interpolation_taps(),
             bins_per_cycle=self.bins_per_cycle,
             cosine_mean=float(mean),

@@ -34,16 +34,20 @@ def prepare_batch(
     backend: Backend | None = None,
     scratch: Path | None = None,
     on_health: Callable[[Trial, Health], None] | None = None,
+    wanted: Sequence[int] | None = None,
 ) -> Iterator[Series]:
     """Yield the series of one of the batches from `plan_trials`, in its order.
 
     A filterbank's sums wait in the directory `scratch`, by default the temporary one.
     `on_health` is given a summary of each series before and after cleaning.
+    With `wanted`, only the trials at those positions are made, and each just as in the whole batch.
     """
-    raws = (
-        _dedispersed(beam, batch, cleaning, backend, scratch) if beam.is_filterbank else _as_read(beam, batch)
-    )
-    for trial, raw in zip(batch, raws, strict=True):
+    trials = batch if wanted is None else [batch[n] for n in wanted]
+    if beam.is_filterbank:
+        raws = _dedispersed(beam, batch, cleaning, backend, scratch, wanted)
+    else:
+        raws = _as_read(beam, trials)
+    for trial, raw in zip(trials, raws, strict=True):
         cleaned = clean_series(
             raw.buffer,
             raw.n_samples,
@@ -69,11 +73,16 @@ class _RawSeries(NamedTuple):
 
 
 def _dedispersed(
-    beam: Beam, batch: Sequence[Trial], cleaning: Cleaning, backend: Backend | None, scratch: Path | None
+    beam: Beam,
+    batch: Sequence[Trial],
+    cleaning: Cleaning,
+    backend: Backend | None,
+    scratch: Path | None,
+    wanted: Sequence[int] | None,
 ) -> Iterator[_RawSeries]:
     downsampling = round(batch[0].sample_time_s / beam.header.sample_time_s)
     dms = [trial.dm for trial in batch]
-    for buffer, coverage in dedisperse_beam(beam, cleaning, dms, downsampling, backend, scratch):
+    for buffer, coverage in dedisperse_beam(beam, cleaning, dms, downsampling, backend, scratch, wanted):
         yield _RawSeries(beam.header, buffer, beam.header.n_samples // downsampling, coverage=coverage)
 
 

@@ -8,7 +8,7 @@ from scipy import fft
 
 from ep_service.formats import Beam
 from ep_service.prepare.dropouts import TILE, as_rows, find_dropouts
-from ep_service.prepare.spectra import piece_samples, read_raw
+from ep_service.prepare.spectra import COARSEST_S, SHORTEST_PIECE, piece_samples, read_raw
 
 MOST_CELLS = 1 << 21
 FEWEST_INTERVALS = 16
@@ -56,11 +56,13 @@ class _Window:
             values, live, origin + offset, np.einsum("tc,tc->c", values, values), as_rows(is_lost, start)
         )
 
-    def periodogram(self) -> NDArray[np.float32]:
-        """Return [frequency, channel] powers, which have a mean of 1."""
-        power = np.square(np.abs(fft.rfft(self.values, axis=0)[2:-1]))
-        power /= self.squares
-        power[:, ~(np.isfinite(self.squares) & (self.squares > 0))] = 1
+    def periodogram(self, stride: int) -> NDArray[np.float32]:
+        """Return the [frequency, channel] powers of sums of `stride` samples, which have a mean of 1."""
+        sums = np.einsum("tsc->tc", self.values.reshape(-1, stride, self.values.shape[1]))
+        squares = np.einsum("tc,tc->c", sums, sums)
+        power = np.square(np.abs(fft.rfft(sums, axis=0)[2:-1]))
+        power /= squares
+        power[:, ~(np.isfinite(squares) & (squares > 0))] = 1
         return power
 
 
@@ -75,7 +77,8 @@ def measure_cells(beam: Beam, find_periodic: bool) -> Cells:
     live, mean, variance = np.zeros((3, len(counts), n_channels), np.float32)
     periodic = np.zeros(mean.shape, bool)
     dropouts = [np.zeros((0, 3), np.int64)]
-    overall_power = np.zeros((length // 2 - 2, n_channels), np.float32)
+    stride = 2 ** int(np.log2(np.clip(COARSEST_S / beam.header.sample_time_s, 1, length / SHORTEST_PIECE)))
+    overall_power = np.zeros((length // stride // 2 - 2, n_channels), np.float32)
     overall_windows = 0
     for row, first in enumerate(range(0, n_samples, interval)):
         power = np.zeros_like(overall_power)
@@ -92,7 +95,7 @@ def measure_cells(beam: Beam, find_periodic: bool) -> Cells:
             mean[row] += (window.mean - mean[row]) * share
             variance[row] += (window.squares / np.maximum(window.live, 1) - variance[row]) * share
             if find_periodic and len(window.values) == length:
-                power += window.periodogram()
+                power += window.periodogram(stride)
                 n_windows += 1
         periodic[row] = _has_own_line(power, n_windows)
         # A line strong enough to flag its cell has been dealt with, and must not cost the whole channel.

@@ -114,6 +114,8 @@ def _stands_out(score: NDArray[np.float32]) -> NDArray[np.bool_]:
 
 
 def _median(values: NDArray, axis: int) -> NDArray:
+    if values.size and not np.isnan(values).any():  # as is usual, and much quicker
+        return np.median(values, axis)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # dead channels and gaps are all NaN
         return np.nanmedian(values, axis)

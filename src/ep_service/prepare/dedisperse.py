@@ -35,7 +35,14 @@ WINDOW_VALUES = 1 << 21  # of the sums in memory, unless the sweep is longer
 class Dedisperser:
     """Sums at rising DMs, each aligned with the highest channel."""
 
-    def __init__(self, frequencies_mhz: NDArray, dms: Sequence[float], sample_time_s: float) -> None:
+    def __init__(
+        self,
+        frequencies_mhz: NDArray,
+        dms: Sequence[float],
+        sample_time_s: float,
+        wanted: Sequence[int] | None = None,
+    ) -> None:
+        """With `wanted`, only the sums at those positions are made, from the sub-bands that all would use."""
         order = np.argsort(frequencies_mhz)[::-1]
         lag = delay_s(1.0, frequencies_mhz[order]) / sample_time_s  # in samples per unit of DM
         lag -= lag[0]
@@ -43,8 +50,8 @@ class Dedisperser:
 
         # This many sub-bands of equal sweep make the two stages cost the same, which is the least in all.
         span = np.ptp(trials) * lag[-1] / (2 * SUBBAND_SWEEP_SAMPLES)
-        wanted = min(max(math.sqrt(max(span, 1) * len(lag) / len(trials)), FEWEST_SUBBANDS), MOST_SUBBANDS)
-        self.firsts = np.unique(np.searchsorted(lag, np.linspace(0, lag[-1], int(wanted), endpoint=False)))
+        count = min(max(math.sqrt(max(span, 1) * len(lag) / len(trials)), FEWEST_SUBBANDS), MOST_SUBBANDS)
+        self.firsts = np.unique(np.searchsorted(lag, np.linspace(0, lag[-1], int(count), endpoint=False)))
         sizes = np.diff(self.firsts, append=len(lag))
         band = np.repeat(np.arange(len(sizes)), sizes)
         within = lag - lag[self.firsts][band]
@@ -53,6 +60,10 @@ class Dedisperser:
         # Sub-band by sub-band, so that its channels stay in cache for all the nominal DMs.
         shifts = np.rint(np.outer(nominal_dms, within)).astype(np.int64)
         self.lead = int(shifts.max())
+        if wanted is not None:
+            trials = trials[list(wanted)]
+            used, nominal = np.unique(nominal[list(wanted)], return_inverse=True)
+            shifts = shifts[used]
         by_band = np.argsort(np.tile(band, len(shifts)), kind="stable")
         self.to_subbands = Terms(
             bounds=np.r_[0, np.cumsum(np.repeat(sizes, len(shifts)))],
@@ -116,12 +127,13 @@ def dedisperse_beam(
     downsampling: int,
     backend: Backend | None = None,
     scratch: Path | None = None,
+    wanted: Sequence[int] | None = None,
 ) -> Iterator[tuple[NDArray[np.float32], NDArray[np.float64]]]:
     """Yield each trial's sum in a buffer for `whiten`, and the share of the channels in each block of it."""
     header = beam.header
     frequencies_mhz = np.array(beam.recordings[0].header.frequencies_mhz)
     n_samples = header.n_samples // downsampling
-    dedisperser = Dedisperser(frequencies_mhz, dms, header.sample_time_s * downsampling)
+    dedisperser = Dedisperser(frequencies_mhz, dms, header.sample_time_s * downsampling, wanted)
     live = live_channels(beam, cleaning, dedisperser.firsts, BLOCK * downsampling) / len(frequencies_mhz)
     with closing(Spool(buffer_length(n_samples), scratch)) as spool:
         for start, sums in dedisperser.stream(clean_pieces(beam, cleaning, downsampling), backend):

@@ -6,12 +6,15 @@ transform stays in cache and the matrix is reused in place, where one long trans
 copies of the series. The series is real, so rows past R / 2 only mirror the others and are not kept.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 ROWS = 64
 STRIP = 2048  # columns handled at a time
+VALUES_TOGETHER = 2**18
 
 
 def transform_length(n_samples: int) -> int:
@@ -29,9 +32,9 @@ class Spectrum:
         self.rows = np.empty((ROWS // 2 + 1, self.n_columns), np.complex64)
         for strip in self._strips():
             self.rows[:, strip] = fft.rfft(matrix[:, strip], axis=0)
-        for number, row in enumerate(self.rows):
-            row *= self._twiddles(-number)
-            row[:] = fft.fft(row, overwrite_x=True)
+        for some in self._row_groups():
+            self._twiddle(some, -1)
+            self.rows[some] = fft.fft(self.rows[some], overwrite_x=True)
 
     def power(self) -> NDArray[np.float32]:
         """Return the squared magnitude of each bin below Nyquist."""
@@ -79,9 +82,9 @@ class Spectrum:
 
     def invert_into(self, samples: NDArray[np.float32]) -> None:
         """Transform back. This uses the spectrum up."""
-        for number, row in enumerate(self.rows):
-            row[:] = fft.ifft(row, overwrite_x=True)
-            row *= self._twiddles(number)
+        for some in self._row_groups():
+            self.rows[some] = fft.ifft(self.rows[some], overwrite_x=True)
+            self._twiddle(some, 1)
         matrix = samples.reshape(ROWS, -1)
         for strip in self._strips():
             matrix[:, strip] = fft.irfft(self.rows[:, strip], ROWS, axis=0)
@@ -89,8 +92,21 @@ class Spectrum:
     def _strips(self) -> list[slice]:
         return [slice(start, start + STRIP) for start in range(0, self.n_columns, STRIP)]
 
-    def _twiddles(self, row: int) -> NDArray[np.complex64]:
-        turn = 2j * np.pi * row / self.n_samples
-        coarse = np.exp(turn * np.arange(0, self.n_columns, STRIP)).astype(np.complex64)
-        fine = np.exp(turn * np.arange(min(STRIP, self.n_columns))).astype(np.complex64)
-        return np.outer(coarse, fine).ravel()[: self.n_columns]
+    def _row_groups(self) -> list[slice]:
+        """Several short rows are transformed faster together. Long ones would leave the cache."""
+        count = max(1, VALUES_TOGETHER // self.n_columns)
+        return [slice(start, start + count) for start in range(0, len(self.rows), count)]
+
+    def _twiddle(self, rows: slice, sign: int) -> None:
+        coarse, fine = (factors[rows] for factors in _twiddle_factors(self.n_samples, sign))
+        twiddles = (coarse[:, :, None] * fine[:, None]).reshape(len(fine), -1)
+        self.rows[rows] *= twiddles[:, : self.n_columns]
+
+
+@lru_cache(8)
+def _twiddle_factors(n_samples: int, sign: int) -> tuple[NDArray[np.complex64], ...]:
+    """Return the twiddles [row, column] of each strip's first column, and of those within a strip."""
+    n_columns = n_samples // ROWS
+    turn = sign * 2j * np.pi * np.arange(ROWS // 2 + 1)[:, None] / n_samples
+    columns = np.arange(0, n_columns, STRIP), np.arange(min(STRIP, n_columns))
+    return tuple(np.exp(turn * each).astype(np.complex64) for each in columns)

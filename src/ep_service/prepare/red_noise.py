@@ -21,7 +21,9 @@ FIRST_BREAK_CHI2 = 20.0  # the gain in fit that shows the noise not to be white
 BREAK_CHI2 = 6.0  # and the gain that earns each further break
 MOST_BREAKS = 40
 NARROW_BAND = 4096  # bins
+NARROW_ROUNDS = 3
 SKIRT_BINS = 3
+FEWEST_QUIET_BINS = 3  # or the skirts are kept
 LOG_LEVEL_VARIANCE = 1.5  # times 1 / bins; over 1 because the taper and the clipping cost a little
 
 
@@ -56,7 +58,12 @@ def fit_noise_spectrum(power: NDArray[np.float32]) -> NoiseSpectrum:
     edges = _band_edges(len(power))
     counts = np.diff(edges)
     log_frequency = np.log(np.sqrt(edges[:-1] * (edges[1:] - 1.0)) / (2 * len(power)))
-    levels = np.array([power[1 : edges[1]].mean(), *(_level(power[a:b]) for a, b in pairwise(edges[1:]))])
+    first_wide = 1 + int(np.sum(np.maximum.accumulate(counts[1:]) < NARROW_BAND))
+    levels = np.r_[
+        power[1 : edges[1]].mean(),
+        _narrow_levels(power, edges[1 : first_wide + 1]),
+        [_wide_level(power[a:b]) for a, b in pairwise(edges[first_wide:])],
+    ].astype(float)
     levels = np.maximum(levels, 1e-6 * np.median(levels) + 1e-30)
     log_level = np.log(levels) + 0.5 / counts  # the logarithm of a mean of few bins runs low
     fitted = _fit_breaks(log_frequency, log_level, np.sqrt(counts / LOG_LEVEL_VARIANCE))
@@ -76,16 +83,38 @@ def _band_edges(n_bins: int) -> NDArray[np.int64]:
     return np.array([*edges[:-2], n_bins])
 
 
-def _level(power: NDArray[np.float32]) -> float:
+def _wide_level(power: NDArray[np.float32]) -> float:
     """Return the mean of the bins that are not lines. It scatters less than the median does."""
     level = float(np.median(power[:: 1 + len(power) // NARROW_BAND])) / math.log(2)
-    for _ in range(3 if len(power) < NARROW_BAND else 1):
-        quiet = power <= CLIP * level
-        if len(power) < NARROW_BAND:  # here the skirts of one bright line would count
-            apart = quiet & (np.convolve(power > 2 * CLIP * level, np.ones(2 * SKIRT_BINS + 1), "same") == 0)
-            quiet = apart if apart.sum() >= 3 else quiet
-        level = float(power[quiet].mean()) / CLIPPED_MEAN
-    return level
+    is_quiet = power <= CLIP * level
+    return float(np.minimum(power, CLIP * level) @ is_quiet) / np.count_nonzero(is_quiet) / CLIPPED_MEAN
+
+
+def _narrow_levels(power: NDArray[np.float32], edges: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Return the same for many bands at once. In these, the skirts of one bright line would count."""
+    counts = np.diff(edges)
+    if not len(counts):
+        return np.zeros(0)
+    power = power[edges[0] : edges[-1]]
+    starts = edges[:-1] - edges[0]
+    band = np.repeat(np.arange(len(counts)), counts)
+    ranked = np.full((len(counts), counts.max()), np.inf, np.float32)
+    ranked[np.arange(counts.max()) < counts[:, None]] = power
+    ranked.sort()
+    middles = np.take_along_axis(ranked, np.column_stack([(counts - 1) // 2, counts // 2]), axis=1)
+    levels = middles.mean(axis=1, dtype=float) / math.log(2)
+    for _ in range(NARROW_ROUNDS):
+        limit = (CLIP * levels).astype(np.float32)[band]
+        is_quiet = power <= limit
+        lines = np.flatnonzero(power > 2 * limit)[:, None]
+        skirts = np.clip(lines + np.arange(-SKIRT_BINS, SKIRT_BINS + 1), 0, len(power) - 1)
+        is_apart = is_quiet.copy()
+        is_apart[skirts[band[skirts] == band[lines]]] = False
+        has_enough = np.add.reduceat(is_apart, starts, dtype=int) >= FEWEST_QUIET_BINS
+        is_used = np.where(has_enough[band], is_apart, is_quiet)
+        sums = np.add.reduceat(np.where(is_used, power, 0), starts, dtype=float)
+        levels = sums / np.add.reduceat(is_used, starts, dtype=int) / CLIPPED_MEAN
+    return levels
 
 
 def _fit_breaks(x: NDArray, y: NDArray, inverse_error: NDArray) -> NDArray[np.float64]:

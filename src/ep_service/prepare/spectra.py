@@ -12,6 +12,7 @@ from ep_service.prepare.dropouts import TILE, as_tiles
 from ep_service.prepare.ranges import gaps_between, merge_ranges, share_outside
 
 PIECE_VALUES = 1 << 21
+COARSEST_S = 260e-6  # of the samples in which RFI is sought, which keeps lines up to about 2 kHz
 SHORTEST_PIECE = 256  # pieces and intervals are multiples of this, and so of every downsampling
 
 

@@ -11,7 +11,7 @@ from ep_service.series import SECONDS_PER_DAY, Trial
 from ep_service.settings.data import DataSettings
 
 FEWEST_SAMPLES = 512
-MOST_TRIALS_PER_BATCH = 64
+MOST_TRIALS_PER_BATCH = 128
 MOST_BATCH_BYTES = 8 << 30  # of its sums, on disk
 
 

@@ -14,13 +14,12 @@ from ep_service.prepare.dispersion import delay_s
 from ep_service.prepare.edges import bridge
 from ep_service.prepare.ranges import merge_ranges, runs
 from ep_service.prepare.red_noise import NoiseSpectrum, fit_noise_spectrum
-from ep_service.prepare.spectra import SHORTEST_PIECE, clean_pieces, live_channels
+from ep_service.prepare.spectra import COARSEST_S, SHORTEST_PIECE, clean_pieces, live_channels
 from ep_service.prepare.variance import BLOCK
 from ep_service.prepare.whiten import allocate, apply_filter, bins_of, tapered_spectrum
 from ep_service.series import Mask
 
 N_SUBBANDS = 8
-COARSEST_S = 260e-6  # keeps lines up to about 2 kHz
 MOST_SAMPLES = 1 << 25
 WIDEST_BURST_S = 0.1
 COMMON_EXCESS = 1.5  # the zero-DM filter stays off until the noise somewhere is this many times white

@@ -6,6 +6,7 @@ zapped in frequency, since neither follows a track. Anything else stays.
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,16 +14,14 @@ from numpy.typing import NDArray
 from ep_service.kernels.backend import Backend
 from ep_service.motion import Floats, Mixture
 from ep_service.plan.blocks import Block
-from ep_service.plan.memory import spectra_ranges
 from ep_service.plan.planner import TrialPlan
-from ep_service.plan.segments import BinRange, Segmentation
 from ep_service.prepare.excise import mask_blocks, zap_frequencies
 from ep_service.reduce.candidates import candidate_dtype
 from ep_service.reduce.merge import Merger
 from ep_service.reduce.time_tests import run_time_tests
 from ep_service.reduce.verdict import Verdict
 from ep_service.search.job import SpectraReader, search_blocks
-from ep_service.search.spectra import SegmentSpectra, transform_series
+from ep_service.search.series_spectra import SeriesSpectra
 from ep_service.search.subtract import subtract_pulsar
 from ep_service.series import Mask, Series
 
@@ -34,21 +33,6 @@ FADED_SHARE = 0.6  # of its S/N: a source that has fallen under this went with t
 MOST_MASKED_SHARE = 0.3  # of the weight, for all sporadic RFI together
 
 
-class SeriesSpectra:
-    """A `SpectraReader` that transforms a series in memory, for one segmentation at a time."""
-
-    def __init__(self, series: Series, plan: TrialPlan) -> None:
-        self._series = series
-        self._ranges = spectra_ranges(plan.regions)
-        self._spectra: SegmentSpectra | None = None
-
-    def __call__(self, segmentation: Segmentation, ranges: list[BinRange] | None = None) -> SegmentSpectra:
-        if self._spectra is None or self._spectra.segmentation != segmentation:
-            self._spectra = None  # freed before the next are made
-            self._spectra = transform_series(self._series, segmentation, self._ranges[segmentation])
-        return self._spectra
-
-
 @dataclass
 class Bright:
     """The sources that were taken out of a series, and what that cost."""
@@ -57,6 +41,10 @@ class Bright:
     masks: list[Mask] = field(default_factory=list)
     zapped_hz: list[tuple[float, float]] = field(default_factory=list)
     leaves: float = 0.0  # of repeating the pre-search
+
+    @classmethod
+    def nothing(cls, plan: TrialPlan) -> Self:
+        return cls(np.zeros(0, candidate_dtype(plan.models)))
 
 
 def suspects(plan: TrialPlan, survivors: NDArray[np.void]) -> NDArray[np.void]:
@@ -76,10 +64,19 @@ def _holds_any(block: Block, survivors: NDArray[np.void]) -> bool:
 
 
 def remove_bright(
-    backend: Backend, plan: TrialPlan, series: Series, read: SpectraReader, survivors: NDArray[np.void]
+    backend: Backend,
+    plan: TrialPlan,
+    spectra: SeriesSpectra,
+    survivors: NDArray[np.void],
+    stored: SpectraReader | None = None,
 ) -> Bright:
-    """Change the series, in place, until the pre-search finds nothing bright that can be taken out."""
-    bright = Bright(np.zeros(0, candidate_dtype(plan.models)))
+    """Change the series, in place, until the pre-search finds nothing bright that can be taken out.
+
+    `stored` may give the spectra of the series as it is at first, which spares making them.
+    """
+    series = spectra.series
+    read = stored or spectra
+    bright = Bright.nothing(plan)
     for _ in range(MOST_ROUNDS):
         survivors = suspects(plan, survivors)
         if not len(survivors):
@@ -93,7 +90,8 @@ def remove_bright(
         if not any(removed):
             break
         bright.sources = np.concatenate([bright.sources, found[removed]])
-        read = SeriesSpectra(series, plan)
+        spectra.forget()
+        read = spectra
         blocks = [block for block in plan.presearch_blocks if _holds_any(block, survivors)]
         outcome = search_blocks(backend, blocks, read)
         survivors = outcome.survivors

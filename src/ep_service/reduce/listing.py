@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ep_service.motion import Floats, Mixture
 from ep_service.plan.noise import snr_with
-from ep_service.plan.planner import BeamPlan, SearchSpace
+from ep_service.plan.planner import SAMPLED_SOURCES, BeamPlan, SearchSpace
 from ep_service.prepare.mains import is_near_mains
 from ep_service.reduce.band_tests import BandTests, judge_dm_curve
 from ep_service.reduce.candidates import charged_snr
@@ -35,8 +35,7 @@ UNSTEADY = 0.55  # the steadiness under which a candidate is flagged
 # A candidate peaks at zero DM if a trial under this DM has this share of its best S/N.
 ZERO_DM = 1.0
 ZERO_DM_SHARE = 0.99
-SAMPLED_SOURCES = 100  # sifted however short the list is to be, as the sample of this beam's noise
-MOST_INTERFERENCE = 1000  # sifted on top of those
+MOST_INTERFERENCE = 1000  # sifted on top of the sample of noise
 TESTED_FALSE_ALARMS = 0.5  # sub-bands are folded for sources under this, which costs a reading of the file
 REAL_SHAPE_FALSE_ALARMS = 0.01
 

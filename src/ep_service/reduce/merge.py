@@ -99,7 +99,7 @@ class Merger:
 
         Tracks that turn out to be interference do not count, so it cannot crowd a pulsar out.
         """
-        waiting = np.ones(len(self._survivors), bool)
+        waiting = self._survivors["snr"] > self._plan.polished_snr
         polished = np.zeros(0, candidate_dtype(self._plan.models))
         wanted = quota
         for rounds_left in reversed(range(MOST_ROUNDS)):

@@ -117,7 +117,7 @@ class Polisher:
         self._weights = spectra.weights
         self._times_s = spectra.segmentation.times_s
         ranges = region.polish_ranges()
-        self._spectra = backend.upload(spectra.select(ranges))
+        self._spectra = backend.upload(spectra.in_place(ranges))
         self._harmonic = np.arange(1, len(ranges) + 1)
         self._duties = region.duty_class.polish_duties
 

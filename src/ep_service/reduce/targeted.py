@@ -9,9 +9,10 @@ from ep_service.kernels.backend import Backend
 from ep_service.motion import Floats
 from ep_service.plan.blocks import Block
 from ep_service.plan.planner import TrialPlan
-from ep_service.reduce.bright import Bright, SeriesSpectra
+from ep_service.reduce.bright import Bright
 from ep_service.reduce.trial import deep_search
 from ep_service.reduce.verdict import Verdict
+from ep_service.search.series_spectra import SeriesSpectra
 
 POLISHED = 8
 COMPARED_TIMES = 256

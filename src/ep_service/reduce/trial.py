@@ -1,4 +1,4 @@
-"""The search of one series in memory. The pipeline runs the same steps as tasks, through the store."""
+"""The search of one series in memory. Costly trials run the same steps as tasks, through the store."""
 
 from collections.abc import Sequence
 
@@ -8,19 +8,41 @@ from numpy.typing import NDArray
 from ep_service.kernels.backend import Backend
 from ep_service.plan.blocks import Block
 from ep_service.plan.planner import TrialPlan
-from ep_service.reduce.bright import Bright, SeriesSpectra, remove_bright
+from ep_service.reduce.bright import Bright, remove_bright
 from ep_service.reduce.merge import Merger
-from ep_service.search.job import search_blocks
-from ep_service.series import Series
+from ep_service.search.job import search_block, search_blocks
+from ep_service.search.series_spectra import SeriesSpectra
+from ep_service.search.survivors import Outcome
 
 
-def presearch(backend: Backend, plan: TrialPlan, series: Series) -> Bright:
+def presearch(backend: Backend, plan: TrialPlan, read: SeriesSpectra) -> Bright:
     """Find the bright sources and RFI, and take them out of the series. The leaves count all the work."""
-    read = SeriesSpectra(series, plan)
     outcome = search_blocks(backend, plan.presearch_blocks, read)
-    bright = remove_bright(backend, plan, series, read, outcome.survivors)
+    bright = remove_bright(backend, plan, read, outcome.survivors)
     bright.leaves += outcome.counts["leaves"].sum()
     return bright
+
+
+def prune_series(backend: Backend, plan: TrialPlan, read: SeriesSpectra) -> tuple[Bright, Outcome]:
+    """Run the deep search, and the pre-search only if something stands above the noise.
+
+    Most DM trials hold nothing, and so are spared it. If it takes a source out, the deep search starts again.
+    """
+    models = [region.model for region in plan.regions]
+    # Bright sources are mostly slow, so this order meets them before much is spent.
+    blocks = sorted(plan.blocks, key=lambda block: block.low_hz)
+    bright = Bright.nothing(plan)
+    parts: list[Outcome] = []
+    for block in blocks:
+        parts.append(search_block(backend, block, read))
+        if np.any(parts[-1].survivors["snr"] > plan.noise_threshold_snr):
+            bright = presearch(backend, plan, read)
+            break
+    if len(bright.sources):
+        bright.leaves += sum(part.counts["leaves"].sum() for part in parts)
+        parts = []
+    parts += [search_block(backend, block, read) for block in blocks[len(parts) :]]
+    return bright, Outcome.join(models, parts)
 
 
 def deep_search(

@@ -16,7 +16,8 @@ from ep_service.search.survivors import Outcome
 SpectraReader = Callable[[Segmentation, list[BinRange]], SegmentSpectra]
 
 
-def _search_block(backend: Backend, block: Block, read: SpectraReader) -> Outcome:
+def search_block(backend: Backend, block: Block, read: SpectraReader) -> Outcome:
+    """Search one block, by its own method."""
     model = block.region.model
     spectra = read(block.region.segmentation, block_ranges(block))
     if isinstance(block.region.duty_class, Bank):
@@ -27,8 +28,8 @@ def _search_block(backend: Backend, block: Block, read: SpectraReader) -> Outcom
 
 
 def search_blocks(backend: Backend, blocks: Iterable[Block], read: SpectraReader) -> Outcome:
-    """Search the blocks, each by its own method, and join their survivors."""
+    """Search the blocks, and join their survivors."""
     # In this order, the reader need hold the spectra of only one segmentation at a time.
     in_order = sorted(blocks, key=lambda block: block.region.segmentation.count)
-    parts = [_search_block(backend, block, read) for block in in_order]
+    parts = [search_block(backend, block, read) for block in in_order]
     return Outcome.join([block.region.model for block in in_order], parts)

@@ -24,8 +24,7 @@ def block_ranges(block: Block) -> list[BinRange]:
 
 def _unsaturated_gain(spectra: SegmentSpectra, ranges: list[BinRange], duty_class: DutyClass) -> float:
     """Return the counts per sigma at which no fold or sum saturates, so that a bright peak stays sharp."""
-    magnitudes = np.abs(spectra.values)
-    loudest = [magnitudes[slice(*np.searchsorted(spectra.bins, bins))].max() for bins in ranges]
+    loudest = [np.abs(spectra.values[slice(*np.searchsorted(spectra.bins, bins))]).max() for bins in ranges]
     sigmas = float(duty_class.template(len(ranges)).amplitudes @ loudest) + 1e-9
     return min(COUNTS_PER_SIGMA, min(127, INT16_LIMIT / spectra.segmentation.count) / sigmas)
 
@@ -37,7 +36,7 @@ def prune_block(backend: Backend, model: Model, block: Block, spectra: SegmentSp
     rows = table_rows(block.region, *block.seeded_hz)
     gain = _unsaturated_gain(spectra, ranges, duty_class) if block.is_presearch else COUNTS_PER_SIGMA
     folds = backend.table(
-        backend.upload(spectra.select(ranges)),
+        backend.upload(spectra.in_place(ranges)),
         np.array(rows) / duty_class.rows_per_cycle,
         duty_class.basis(len(ranges), gain),
     )

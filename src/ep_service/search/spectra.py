@@ -32,6 +32,10 @@ class SegmentSpectra:
         values = self.values if whole else self.values[np.searchsorted(self.bins, wanted)]
         return self.segmentation.spectra(values, ranges)
 
+    def in_place(self, ranges: list[BinRange]) -> Spectra:
+        """Return the same without a copy, which holds other bins as well."""
+        return self.segmentation.spectra(self.values, ranges, self.bins)
+
 
 def segment_weights(weights: NDArray[np.float32], stride: int, segmentation: Segmentation) -> Floats:
     """Average a series' weights, which are held once per `stride` samples, over each segment."""

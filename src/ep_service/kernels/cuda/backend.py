@@ -1,5 +1,6 @@
 """The CUDA back end."""
 
+import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -62,6 +63,12 @@ class CudaBackend:
         self.name = f"cuda ({device.properties()['name'].decode()})"
         # This compiles and runs a kernel, so that a GPU that cannot do so is refused now.
         struct_bytes(TRIAL_GEOMETRY)
+        self._held: dict[int, DeviceArray] = {}  # segment spectra, by the id of their copy on the host
+
+    def _hold(self, values: NDArray[np.complex64], on_device: DeviceArray) -> None:
+        """Keep spectra on the device for as long as the host does, since every block reads them."""
+        self._held[id(values)] = on_device
+        weakref.finalize(values, self._held.pop, id(values))
 
     def dedisperse(
         self,
@@ -114,12 +121,16 @@ class CudaBackend:
             device.launch("folds.pad_segments", padded.size, *source, *shape, padded)
             target = wanted, np.int64(len(bins)), np.int32(some.start), np.int32(len(segments)), values
             device.launch("folds.take_bins", len(bins) * len(some), device.rfft(padded), *shape, *target)
-        return device.get(values)
+        on_host = device.get(values)
+        self._hold(on_host, values)
+        return on_host
 
     def upload(self, spectra: Spectra) -> Spectra:
+        if id(spectra.values) not in self._held:
+            self._hold(spectra.values, device.put(spectra.values, np.complex64))
         return replace(
             spectra,
-            values=device.put(spectra.values, np.complex64),
+            values=self._held[id(spectra.values)],
             shift=device.put(spectra.shift, np.int64),
             taps=device.put(spectra.taps, np.float32),
         )
@@ -146,7 +157,7 @@ class CudaBackend:
         self, spectra: Spectra, cycles: NDArray[np.float64], basis: DeviceArray, width: int, rows: range
     ) -> DeviceArray:
         segments = spectra.values.shape[1]
-        quads = basis.shape[-1]
+        quads = SUB_PHASES * basis.shape[-1] // QUAD
         table = device.empty(segments * len(rows) * width + WORD_BYTES, np.int8)
         for some in _stretches(len(rows), segments * len(basis) * np.complex64().itemsize):
             folds = self.interpolate(spectra, cycles[rows.start + some.start : rows.start + some.stop])

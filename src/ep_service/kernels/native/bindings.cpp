@@ -45,10 +45,18 @@ Folds as_folds(const Array<const float, 3>& folds) {
 }
 Complex* as_complex(const Array<float, 3>& out) { return reinterpret_cast<Complex*>(out.data()); }
 
-int bins_of(const Folds& folds, const Array<const float, 4>& basis) {
-  require(int(basis.shape(0)) == folds.harmonics && basis.shape(3) % 16 == 0,
+int bins_of(int harmonics, const Array<const float, 4>& basis) {
+  require(int(basis.shape(0)) == harmonics && basis.shape(3) % kStretch == 0,
           "the basis does not match the folds");
   return 2 * int(basis.shape(3));
+}
+
+Table as_table(const Array<int8_t, 3>& table, int segments, int harmonics, const Array<const float, 4>& basis) {
+  const int bins = bins_of(harmonics, basis);
+  const int pitch = int(table.shape(2)) / kSubPhases;
+  require(int(table.shape(0)) == segments && basis.shape(2) == kSubPhases && (pitch == bins + kQuad || pitch == 2 * bins),
+          "the basis does not match the table");
+  return {table.data(), table.shape(1), bins, pitch};
 }
 
 // The arguments of `prune`, before the geometry gives them their types.
@@ -175,18 +183,22 @@ EP_DEFINE_MODULE(EP_MODULE) {
                      as_complex(out) + i * from.harmonics);
   });
 
+  module.def("tabulate", [spectra](nb::handle given, Array<const double, 1> cycles, Array<const float, 4> basis,
+                                   Array<int8_t, 3> out) {
+    const Spectra from = spectra(given);
+    const Table table = as_table(out, from.segments, from.harmonics, basis);
+    require(table.rows == cycles.size(), "the rows do not fit the table");
+    nb::gil_scoped_release release;
+    tabulate(from, cycles.data(), Filter(basis.data(), from.harmonics, table.points()), table);
+  });
+
   module.def(
       "synthesise",
-      [](Array<const float, 3> values, Array<const float, 4> basis, Array<int8_t, 3> table,
-         size_t first_row) {
+      [](Array<const float, 3> values, Array<const float, 4> basis, Array<int8_t, 3> out, size_t first_row) {
         const Folds folds = as_folds(values);
-        require(first_row + folds.cells <= table.shape(1), "the rows do not fit the table");
-        const int bins = bins_of(folds, basis);
-        const int pitch = int(table.shape(2)) / kSubPhases;
-        require(basis.shape(2) == kSubPhases && (pitch == bins + kQuad || pitch == 2 * bins),
-                "the basis does not match the table");
-        synthesise(folds, basis.data(), bins, pitch, table.shape(1),
-                   table.data() + first_row * table.shape(2));
+        const Table table = as_table(out, folds.segments, folds.harmonics, basis);
+        require(first_row + folds.cells <= table.rows, "the rows do not fit the table");
+        synthesise(folds, Filter(basis.data(), folds.harmonics, table.points()), table, first_row);
       },
       Release());
 
@@ -194,7 +206,7 @@ EP_DEFINE_MODULE(EP_MODULE) {
       "score",
       [](Array<const float, 3> values, Array<const float, 4> basis, Array<float, 1> out) {
         const Folds folds = as_folds(values);
-        score(folds, basis.data(), int(basis.shape(2)) * bins_of(folds, basis) / 2, out.data());
+        score(folds, basis.data(), int(basis.shape(2)) * bins_of(folds.harmonics, basis) / 2, out.data());
       },
       Release());
 

@@ -4,8 +4,9 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstring>
 #include <stdexcept>
-#include <vector>
+#include <utility>
 
 // The loader picks a clone for the CPU at hand. Sums run in one order, so all clones agree to the bit.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
@@ -24,8 +25,8 @@ using Vector = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 template <class T>
 using Matrix = nb::ndarray<T, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 
-constexpr int TOGETHER = 4;      // terms added for each load and store of the output
-constexpr int64_t SPECTRA = 16;  // spectra turned on their side together: a cache line per channel
+constexpr int TOGETHER = 4;  // terms added for each load and store of the output
+constexpr int64_t SPECTRA = 256;  // turned on their side together, and the most that are summed into one
 
 void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
@@ -90,30 +91,86 @@ struct Normalisation {
   int64_t n_channels, downsampling;
 };
 
+// A square of samples, each of whose rows fills one vector of any CPU.
 template <class Sample>
-FOR_EACH_ISA void turn(const Sample* raw, Normalisation how, int64_t n_out, float* out, int64_t out_stride) {
-  const int64_t n_channels = how.n_channels;  // keeps rows out of one cache set
-  const int64_t stride = n_channels + 16;
-  std::vector<float> sums(SPECTRA * stride);
-  for (int64_t start = 0; start < n_out; start += SPECTRA) {
-    const int64_t count = std::min(SPECTRA, n_out - start);
-    std::fill(sums.begin(), sums.end(), 0.0f);
-    for (int64_t i = 0; i < count * how.downsampling; ++i) {
-      const int64_t t = start * how.downsampling + i;
-      if (!how.keep[t]) continue;
-      const Sample* __restrict spectrum = raw + t * n_channels;
-      float* __restrict sum = sums.data() + i / how.downsampling * stride;
-      const float time = t;
-      const float common = how.common[t];
-      for (int64_t c = 0; c < n_channels; ++c)
-        sum[c] += (spectrum[c] - how.level[c] - how.slope[c] * time) * how.gain[c] - common;
+struct Square {
+  static constexpr int SIDE = 16 / sizeof(Sample);
+  typedef Sample Row __attribute__((vector_size(16)));
+
+  // Weaves together one half of each of two rows.
+  template <int HALF, int... I>
+  static Row woven(Row a, Row b, std::integer_sequence<int, I...>) {
+    return Row{(I % 2 ? b : a)[HALF * SIDE / 2 + I / 2]...};
+  }
+
+  // Each round weaves the rows that lie half a square apart, and the last leaves the square on its side.
+  [[gnu::always_inline]] static void turn(const Sample* from, int64_t from_stride, Sample* to,
+                                          int64_t to_stride) {
+    Row rows[SIDE];
+    for (int i = 0; i < SIDE; ++i) std::memcpy(&rows[i], from + i * from_stride, sizeof(Row));
+#pragma GCC unroll 4
+    for (int round = 1; round < SIDE; round *= 2) {
+      Row next[SIDE];
+      for (int i = 0; i < SIDE / 2; ++i) {
+        next[2 * i] = woven<0>(rows[i], rows[i + SIDE / 2], std::make_integer_sequence<int, SIDE>());
+        next[2 * i + 1] = woven<1>(rows[i], rows[i + SIDE / 2], std::make_integer_sequence<int, SIDE>());
+      }
+      for (int i = 0; i < SIDE; ++i) rows[i] = next[i];
     }
-    for (int64_t c = 0; c < n_channels; ++c) {
-      float* line = out + c * out_stride + start;
-      if (how.gain[c] == 0)  // masked, and perhaps not even finite
-        std::fill_n(line, count, 0.0f);
-      else
-        for (int64_t i = 0; i < count; ++i) line[i] = sums[i * stride + c];
+    for (int i = 0; i < SIDE; ++i) std::memcpy(to + i * to_stride, &rows[i], sizeof(Row));
+  }
+};
+
+// Copies [spectrum][channel] samples into [channel][SPECTRA].
+template <class Sample>
+[[gnu::always_inline]] inline void turn_tile(const Sample* from, int64_t stride, int64_t spectra,
+                                             int64_t channels, Sample* to) {
+  constexpr int SIDE = Square<Sample>::SIDE;
+  const int64_t square_spectra = spectra / SIDE * SIDE;
+  const int64_t square_channels = channels / SIDE * SIDE;
+  for (int64_t t = 0; t < square_spectra; t += SIDE)
+    for (int64_t c = 0; c < square_channels; c += SIDE)
+      Square<Sample>::turn(from + t * stride + c, stride, to + c * SPECTRA + t, SPECTRA);
+  for (int64_t c = 0; c < channels; ++c)
+    for (int64_t t = c < square_channels ? square_spectra : 0; t < spectra; ++t)
+      to[c * SPECTRA + t] = from[t * stride + c];
+}
+
+// Normalises `count` samples of one channel, which begin at `start`, and downsamples them.
+template <class Sample>
+[[gnu::always_inline]] inline void normalise_line(const Sample* __restrict raw, const Normalisation& how,
+                                                  int64_t channel, int start, int count, bool keeps_all,
+                                                  float* __restrict out) {
+  const float level = how.level[channel];
+  const float slope = how.slope[channel];
+  const float gain = how.gain[channel];
+  const float* __restrict common = how.common + start;
+  float lines[2][SPECTRA];
+  float* __restrict line = how.downsampling == 1 ? out : lines[0];
+  for (int i = 0; i < count; ++i) line[i] = (raw[i] - level - slope * float(start + i)) * gain - common[i];
+  if (gain == 0 || !keeps_all)  // masked samples may not even be finite
+    for (int i = 0; i < count; ++i) line[i] = gain != 0 && how.keep[start + i] ? line[i] : 0.0f;
+  for (int factor = 2, from = 0; factor <= how.downsampling; factor *= 2, from = 1 - from) {
+    const float* __restrict pairs = lines[from];
+    float* __restrict sums = factor == how.downsampling ? out : lines[1 - from];
+    for (int i = 0; i < count / factor; ++i) sums[i] = pairs[2 * i] + pairs[2 * i + 1];
+  }
+}
+
+template <class Sample>
+FOR_EACH_ISA void turn(const Sample* raw, Normalisation how, int64_t n_spectra, float* out,
+                       int64_t out_stride) {
+  constexpr int64_t CHANNELS = 64 / sizeof(Sample);  // a cache line of each spectrum
+  alignas(64) Sample tile[CHANNELS * SPECTRA];
+  for (int64_t start = 0; start < n_spectra; start += SPECTRA) {
+    const int64_t count = std::min(SPECTRA, n_spectra - start);
+    const bool keeps_all = std::count(how.keep + start, how.keep + start + count, true) == count;
+    for (int64_t first = 0; first < how.n_channels; first += CHANNELS) {
+      const int64_t channels = std::min(CHANNELS, how.n_channels - first);
+      turn_tile(raw + start * how.n_channels + first, how.n_channels, count, channels, tile);
+      for (int64_t c = 0; c < channels; ++c)
+        normalise_line(tile + c * SPECTRA, how, first + c, start, count, keeps_all,
+                       out + (first + c) * out_stride + start / how.downsampling);
     }
   }
 }
@@ -127,13 +184,14 @@ void normalise(Matrix<const Sample> raw, Vector<const float> level, Vector<const
   for (size_t size : {level.size(), slope.size(), gain.size(), out.shape(0)})
     require(size == n_channels, "expected one value for each channel");
   require(common.size() == n_spectra && keep.size() == n_spectra, "expected one value for each spectrum");
-  require(downsampling > 0 && column >= 0 && column + n_spectra / downsampling <= out.shape(1),
+  require(downsampling > 0 && SPECTRA % downsampling == 0, "the downsampling must be a small power of two");
+  require(column >= 0 && column + n_spectra / downsampling <= out.shape(1),
           "the spectra do not fit the output");
   nb::gil_scoped_release release;
   turn(raw.data(),
        {level.data(), slope.data(), gain.data(), common.data(), keep.data(), int64_t(n_channels),
         downsampling},
-       n_spectra / downsampling, out.data() + column, out.shape(1));
+       n_spectra, out.data() + column, out.shape(1));
 }
 
 template <class Sample>

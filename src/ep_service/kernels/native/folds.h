@@ -37,105 +37,131 @@ inline void interpolate(const Spectra& spectra, const double* cycles, size_t row
     }
 }
 
-// Turns folds into filtered profiles, a tile of cells and a vector of phases at a time.
+// Turns folds into filtered profiles, a stretch of phases at a time.
 class Filter {
  public:
-  static constexpr size_t kTile = 16;
+  static constexpr int kVectors = kStretch / kWidth;
+  static constexpr int kAtOnce = 4 / kVectors;  // folds that share each load of the basis, within the registers
 
   // `basis` is the template times cosine and sine, [harmonic][2][point], at points in the first half of the
-  // turn. Both it and the folds are copied into the order of use: at their own strides they would share cache
-  // sets.
-  Filter(const Folds& folds, const float* basis, int points)
-      : folds_(folds),
-        points_(points),
-        waves_(2 * folds.harmonics * points / kWidth),
-        tile_(kTile * folds.harmonics) {
+  // turn. It is copied into the order of use.
+  Filter(const float* basis, int harmonics, int points)
+      : harmonics_(harmonics), waves_(2 * harmonics * points / kWidth) {
     Floats* to = waves_.data();
-    for (int point = 0; point < points; point += kWidth)
-      for (int wave = 0; wave < 2 * folds.harmonics; ++wave)
-        *to++ = load<Floats>(basis + wave * points + point);
+    for (int point = 0; point < points; point += kStretch)
+      for (int wave = 0; wave < 2 * harmonics; ++wave, to += kVectors)
+        std::memcpy(to, basis + wave * points + point, sizeof(Stretch));
   }
 
-  // Calls use(cell in the tile, point, near, far), with the profile there and half a turn on.
+  // Finds the profiles of some folds from this point, and half a turn on. A fold's harmonics lie `stride` apart.
   // Half a turn flips the odd harmonics and keeps the even ones, which halves the work.
-  template <class Use>
-  EP_INLINE void apply(size_t first_cell, int segment, Use use) {
-    const int harmonics = folds_.harmonics;
-    const int cells = int(std::min(kTile, folds_.cells - first_cell));
-    Complex* tile = tile_.data();
-    for (int cell = 0; cell < cells; ++cell)
-      for (int index = 0; index < harmonics; ++index)
-        tile[index * kTile + cell] = folds_.at(first_cell + cell, segment)[index * folds_.segments];
-
-    const Floats* waves = waves_.data();
-    for (int point = 0, points = points_; point < points; point += kWidth, waves += 2 * harmonics)
-      for (int cell = 0; cell < cells; cell += kAtOnce) {
-        Floats odd[kAtOnce] = {};
-        Floats even[kAtOnce] = {};
-        const auto add = [&](int index, Floats* sum) {
-          const Complex* z = tile + index * kTile + cell;
-          for (int i = 0; i < kAtOnce; ++i)
-            sum[i] += z[i].re * waves[2 * index] + z[i].im * waves[2 * index + 1];
-        };
-        for (int index = 0; index < harmonics; index += 2) {
-          add(index, odd);
-          if (index + 1 < harmonics) add(index + 1, even);
-        }
-        for (int i = 0; i < kAtOnce; ++i)
-          if (cell + i < cells) use(cell + i, point, even[i] + odd[i], even[i] - odd[i]);
+  EP_INLINE void apply(const Complex* const (&folds)[kAtOnce], size_t stride, int point, Stretch* near,
+                       Stretch* far) const {
+    const Floats* waves = waves_.data() + point / kWidth * 2 * harmonics_;
+    Stretch odd[kAtOnce] = {};
+    Stretch even[kAtOnce] = {};
+    const auto add = [&](int index, Stretch* sums) {
+      const Floats* cosine = waves + 2 * index * kVectors;
+      for (int i = 0; i < kAtOnce; ++i) {
+        const Complex z = folds[i][index * stride];
+        for (int v = 0; v < kVectors; ++v) sums[i][v] += z.re * cosine[v] + z.im * cosine[kVectors + v];
+      }
+    };
+    int index = 0;
+    for (; index + 1 < harmonics_; index += 2) {
+      add(index, odd);
+      add(index + 1, even);
+    }
+    if (index < harmonics_) add(index, odd);
+    for (int i = 0; i < kAtOnce; ++i)
+      for (int v = 0; v < kVectors; ++v) {
+        near[i][v] = even[i][v] + odd[i][v];
+        far[i][v] = even[i][v] - odd[i][v];
       }
   }
 
  private:
-  static constexpr int kAtOnce = 4;  // cells that share each load of the basis
-  const Folds folds_;
-  int points_;
+  int harmonics_;
   std::vector<Floats> waves_;
-  std::vector<Complex> tile_;
 };
 
-// Fills rows of the table [segment][rows][sub-phase][pitch], starting at `out`.
-inline void synthesise(const Folds& folds, const float* basis, int bins, int pitch, size_t rows,
-                       int8_t* out) {
-  const int half = bins / 2;
-  const int row_bytes = kSubPhases * pitch;
-  std::vector<int> places(kSubPhases * half);
-  for (size_t point = 0; point < places.size(); ++point) places[point] = point / half * pitch + point % half;
-  const auto put = [](int8_t* to, Floats counts) {
-    store_bytes(to, truncate(nearest_whole(larger(lesser(counts, Floats{} + 127.0f), Floats{} - 127.0f))));
-  };
-  Filter filter(folds, basis, kSubPhases * half);
-  for (size_t begin = 0; begin < folds.cells; begin += Filter::kTile)
-    for (int segment = 0; segment < folds.segments; ++segment) {
-      int8_t* tile = out + (segment * rows + begin) * row_bytes;
-      filter.apply(begin, segment, [=, places = places.data()](int row, int point, Floats near, Floats far) {
-        int8_t* to = tile + row * row_bytes + places[point];
-        put(to, near);
-        put(to + half, far);
-      });
-      const int8_t* end = tile + std::min(Filter::kTile, folds.cells - begin) * row_bytes;
-      for (int8_t* profile = tile; profile < end; profile += pitch) {
-        // The first bins are repeated at the end. A copy of constant size is a single instruction.
-        if (pitch == bins + kQuad)
-          std::memcpy(profile + bins, profile, kQuad);
-        else
-          std::memcpy(profile + bins, profile, bins);
+// The table of base folds: [segment][row][sub-phase][pitch]. After a profile's bins, its first come again.
+struct Table {
+  int8_t* counts;
+  size_t rows;
+  int bins, pitch;
+
+  int points() const { return kSubPhases * bins / 2; }  // of the basis
+
+  int8_t* row(size_t segment, size_t index) const {
+    return counts + (segment * rows + index) * kSubPhases * pitch;
+  }
+
+  EP_INLINE void put(int8_t* profile, int bin, const Stretch& values) const {
+    const Counts bytes = larger(as_counts(values), Counts{} - 127);
+    store(profile + bin, bytes);
+    if (pitch == 2 * bins)
+      store(profile + bins + bin, bytes);
+    else if (bin == 0)
+      std::memcpy(profile + bins, &bytes, kQuad);
+  }
+};
+
+// Fills rows of the table, from `first_row` on.
+inline void synthesise(const Folds folds, const Filter& filter, const Table table, size_t first_row) {
+  constexpr int kAtOnce = Filter::kAtOnce;
+  const int half = table.bins / 2;
+  for (int segment = 0; segment < folds.segments; segment += kAtOnce)
+    for (size_t cell = 0; cell < folds.cells; ++cell) {
+      const Complex* from[kAtOnce];
+      int8_t* to[kAtOnce];
+      for (int i = 0; i < kAtOnce; ++i) {
+        const int own = std::min(segment + i, folds.segments - 1);  // a spare place repeats the last
+        from[i] = folds.at(cell, own);
+        to[i] = table.row(own, first_row + cell);
+        __builtin_prefetch(to[i] + folds.cells * kSubPhases * table.pitch, 1);  // for the next call
       }
+      for (int sub_phase = 0; sub_phase < kSubPhases; ++sub_phase)
+        for (int bin = 0; bin < half; bin += kStretch) {
+          Stretch near[kAtOnce], far[kAtOnce];
+          filter.apply(from, folds.segments, sub_phase * half + bin, near, far);
+          for (int i = 0; i < kAtOnce; ++i) {
+            table.put(to[i] + sub_phase * table.pitch, bin, near[i]);
+            table.put(to[i] + sub_phase * table.pitch, half + bin, far[i]);
+          }
+        }
     }
+}
+
+// Fills a table from the segment spectra, so few rows at a time that their folds stay in the nearest cache.
+inline void tabulate(const Spectra& spectra, const double* cycles, const Filter& filter, const Table& table) {
+  constexpr size_t kRows = 4;
+  std::vector<Complex> folds(kRows * spectra.harmonics * spectra.segments);
+  for (size_t row = 0; row < table.rows; row += kRows) {
+    const size_t rows = std::min(kRows, table.rows - row);
+    interpolate(spectra, cycles + row, rows, folds.data());
+    synthesise({folds.data(), rows, spectra.harmonics, spectra.segments}, filter, table, row);
+  }
 }
 
 // The highest point of each cell's filtered profile. The folds span one segment.
 inline void score(const Folds& folds, const float* basis, int points, float* out) {
-  Filter filter(folds, basis, points);
-  for (size_t begin = 0; begin < folds.cells; begin += Filter::kTile) {
-    Floats best[Filter::kTile] = {};  // a profile has zero mean, so its peak is never negative
-    filter.apply(begin, 0, [&](int cell, int, Floats near, Floats far) {
-      best[cell] = larger(best[cell], larger(near, far));
-    });
-    for (size_t cell = 0; cell < Filter::kTile && begin + cell < folds.cells; ++cell) {
+  constexpr int kAtOnce = Filter::kAtOnce;
+  const Filter filter(basis, folds.harmonics, points);
+  for (size_t cell = 0; cell < folds.cells; cell += kAtOnce) {
+    const Complex* from[kAtOnce];
+    for (int i = 0; i < kAtOnce; ++i) from[i] = folds.at(std::min(cell + i, folds.cells - 1), 0);
+    Floats best[kAtOnce] = {};  // a profile has zero mean, so its peak is never negative
+    for (int point = 0; point < points; point += kStretch) {
+      Stretch near[kAtOnce], far[kAtOnce];
+      filter.apply(from, folds.segments, point, near, far);
+      for (int i = 0; i < kAtOnce; ++i)
+        for (int v = 0; v < Filter::kVectors; ++v) best[i] = larger(best[i], larger(near[i][v], far[i][v]));
+    }
+    for (int i = 0; i < kAtOnce && cell + i < folds.cells; ++i) {
       float peak = 0.0f;
-      for (int k = 0; k < kWidth; ++k) peak = std::max(peak, best[cell][k]);
-      out[begin + cell] = peak;
+      for (int k = 0; k < kWidth; ++k) peak = std::max(peak, best[i][k]);
+      out[cell + i] = peak;
     }
   }
 }

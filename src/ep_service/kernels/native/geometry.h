@@ -160,9 +160,9 @@ EP_INLINE int row_bytes(const Setup& setup) { return kSubPhases * (setup.phase_b
 
 template <class I>
 EP_INLINE I fold_offset(const Setup& setup, I row, I phase) {
-  static_assert(kSubPhases == 1 << 2, "the shift below divides by kSubPhases");
+  static_assert(kSubPhases == 1 << 1, "the shift below divides by kSubPhases");
   return (row * kSubPhases + (phase & (kSubPhases - 1))) * (setup.phase_bins + setup.cell_bins) +
-         (phase >> 2);
+         (phase >> 1);
 }
 
 // ---- Rank ----

@@ -7,6 +7,8 @@
 #include <immintrin.h>
 #endif
 
+#include "basics.h"
+
 namespace ep {
 
 #if defined(__AVX512BW__)
@@ -21,6 +23,10 @@ constexpr int kSumWidth = 2 * kWidth;
 using Floats = float __attribute__((vector_size(4 * kWidth)));
 using Ints = int32_t __attribute__((vector_size(4 * kWidth)));
 using Sums = int16_t __attribute__((vector_size(4 * kWidth)));
+// A stretch of a profile is this many phase bins, and fills one vector of any CPU once it is bytes.
+constexpr int kStretch = 16;
+using Stretch = Floats[kStretch / kWidth];
+using Counts = int8_t __attribute__((vector_size(kStretch)));
 using Mask = unsigned;  // one bit to an element
 
 template <class V>
@@ -52,14 +58,17 @@ inline Ints ramp() {
 // pack:           the chosen elements, moved to the front
 // widen:          kSumWidth bytes, as int16
 // saturating_add: of int16 elements
-// store_bytes:    kWidth values that already lie in the range of int8
+// as_counts:      a stretch, rounded to the nearest int8
 #if defined(__AVX512BW__)
 
 inline Mask mask(Ints x) { return _mm512_movepi32_mask(__m512i(x)); }
 inline Ints pack(Ints x, Mask keep) { return Ints(_mm512_mask_compress_epi32(__m512i(x), keep, __m512i(x))); }
 inline Sums widen(const int8_t* bytes) { return Sums(_mm512_cvtepi8_epi16(load<__m256i>(bytes))); }
 inline Sums saturating_add(Sums a, Sums b) { return Sums(_mm512_adds_epi16(__m512i(a), __m512i(b))); }
-inline void store_bytes(int8_t* to, Ints x) { store(to, _mm512_maskz_cvtepi32_epi8(0xFFFF, __m512i(x))); }
+inline Counts as_counts(const Stretch& x) {
+  const __m512 capped = __m512(lesser(x[0], Floats{} + 127.0f));
+  return Counts(_mm512_maskz_cvtsepi32_epi8(0xFFFF, _mm512_maskz_cvtps_epi32(0xFFFF, capped)));
+}
 
 #elif defined(__AVX2__)
 
@@ -79,10 +88,11 @@ inline Ints pack(Ints x, Mask keep) {
 }
 inline Sums widen(const int8_t* bytes) { return Sums(_mm256_cvtepi8_epi16(load<__m128i>(bytes))); }
 inline Sums saturating_add(Sums a, Sums b) { return Sums(_mm256_adds_epi16(__m256i(a), __m256i(b))); }
-inline void store_bytes(int8_t* to, Ints x) {
-  const __m128i words =
-      _mm_packs_epi32(_mm256_castsi256_si128(__m256i(x)), _mm256_extracti128_si256(__m256i(x), 1));
-  store(to, _mm_cvtsi128_si64(_mm_packs_epi16(words, words)));
+inline Counts as_counts(const Stretch& x) {
+  const auto whole = [](Floats y) { return _mm256_cvtps_epi32(__m256(lesser(y, Floats{} + 127.0f))); };
+  const __m256i words = _mm256_packs_epi32(whole(x[0]), whole(x[1]));
+  const __m128i bytes = _mm_packs_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
+  return Counts(_mm_shuffle_epi32(bytes, 0b11011000));  // packing works within each half of a vector
 }
 
 #else
@@ -109,8 +119,15 @@ inline Sums saturating_add(Sums sum, Sums term) {
   const Sums lowest = int16_t(-32768) - (term - gain);
   return larger(sum < highest ? sum : highest, lowest) + term;
 }
-inline void store_bytes(int8_t* to, Ints x) {
-  for (int i = 0; i < kWidth; ++i) to[i] = int8_t(x[i]);
+inline Counts as_counts(const Stretch& x) {
+  int whole[kStretch];
+  for (int v = 0; v < kStretch / kWidth; ++v) {
+    const Floats capped = larger(lesser(x[v], Floats{} + 127.0f), Floats{} - 128.0f);
+    store(whole + v * kWidth, truncate(nearest_whole(capped)));
+  }
+  int8_t counts[kStretch];
+  for (int i = 0; i < kStretch; ++i) counts[i] = int8_t(whole[i]);
+  return load<Counts>(counts);
 }
 
 #endif

@@ -7,7 +7,7 @@
 
 namespace ep {
 
-constexpr int kSubPhases = 4;  // rotations finer than one phase bin
+constexpr int kSubPhases = 2;  // rotations finer than one phase bin
 constexpr int kQuad = 4;       // the neighbouring phase bins that a cell carries, unless it carries them all
 
 // Read only by the headers in paper/. All zero for the default method.

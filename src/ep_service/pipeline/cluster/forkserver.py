@@ -9,8 +9,8 @@ from multiprocessing import forkserver, resource_tracker
 
 WORKER_ENVIRONMENT = {
     # Dask's default returns memory to the system at once, and every large array then faults in afresh.
-    "MALLOC_TRIM_THRESHOLD_": str(2**26),
-    "MALLOC_MMAP_THRESHOLD_": str(2**24),
+    "MALLOC_TRIM_THRESHOLD_": str(2**28),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_ARENA_MAX": "1",  # or each of Zarr's threads would keep that much for itself
     "OMP_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",

@@ -113,7 +113,7 @@ def gpu_routes(client: Client, device: str, is_filterbank: bool) -> Routes:
     """Return the steps of a beam that must run on GPU workers."""
     steps = ["presearch", "prune"]
     if device == "cuda":
-        steps += ["fold", "prepare"] if is_filterbank else ["fold"]
+        steps += ["search", "fold", "prepare"] if is_filterbank else ["search", "fold"]
     return {step: {RESOURCE: 1} for step in steps} if _working_gpus(client, device) else {}
 
 

@@ -21,9 +21,9 @@ from ep_service.plan.bounds import limits_at, shortest_period_s
 from ep_service.plan.planner import SearchSpace, TrialPlan
 from ep_service.prepare import Cleaning, inspect_beam
 from ep_service.prepare.trials import clock_for
-from ep_service.reduce.bright import SeriesSpectra
 from ep_service.reduce.targeted import recovered_snr
 from ep_service.reduce.trial import presearch
+from ep_service.search.series_spectra import SeriesSpectra
 from ep_service.series import Trial
 from ep_service.settings import Settings
 from ep_service.settings.injection import InjectionSettings
@@ -111,8 +111,8 @@ class _Injector:
         beam = inject_pulsars(self.beam, self.cleaning, trial, clock_for(self.beam.header, settings), pulsars)
         series = next(self.maker.make(beam, [trial], inspect_beam(beam, settings)))
         backend = task_backend(self.device)
-        bright = presearch(backend, plan, series)
         read = SeriesSpectra(series, plan)
+        bright = presearch(backend, plan, read)
         return [
             recovered_snr(backend, plan, read, bright, partial(phase_turns, pulsar), pulsar.duty / 2)
             for pulsar in pulsars

@@ -9,7 +9,6 @@ from ep_service.errors import InputError
 from ep_service.formats import find_beams
 from ep_service.pipeline.cluster.client import local_workers, open_client
 from ep_service.pipeline.observer import Observer
-from ep_service.pipeline.search.graph import trials_holding_scratch
 from ep_service.pipeline.steps.plan_beam import (
     TARGET_TOLERANCE,
     cached_calibrations,
@@ -64,7 +63,7 @@ def preview(source: Sequence[str | Path] | Trial, settings: Settings, observer: 
             calibrations = calibrate_all(client, spaces, observer)
 
     plans = [space.plan(calibrations) for space in spaces]
-    at_once = trials_holding_scratch(local_workers(settings), outlines)
+    cores = local_workers(settings)
     notes = [note for outline, plan in zip(outlines, plans, strict=False) for note in caveats(outline, plan)]
 
     def cpu_s(snr: float, completeness: float) -> float:
@@ -76,7 +75,7 @@ def preview(source: Sequence[str | Path] | Trial, settings: Settings, observer: 
         except InputError:
             return inf
         kept = min(plan.completeness(snr) for plan in nearby) > completeness - TARGET_TOLERANCE
-        return estimate(nearby, at_once).cpu_s if kept else inf
+        return estimate(nearby, cores).cpu_s if kept else inf
 
     choices = [
         (settings.snr + change, completeness)
@@ -86,7 +85,7 @@ def preview(source: Sequence[str | Path] | Trial, settings: Settings, observer: 
     ]
     return Preview(
         plans,
-        estimate(plans, at_once),
+        estimate(plans, cores),
         list(dict.fromkeys(notes if outlines else target_caveats(plans[0]))),
         {choice: cpu_s(*choice) for choice in choices},
     )

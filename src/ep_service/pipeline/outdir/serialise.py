@@ -10,7 +10,7 @@ from ep_service.formats import Beam
 from ep_service.kernels.backend import Backend, Sliceable
 from ep_service.pipeline.outdir.store_paths import TrialKeys
 from ep_service.pipeline.outdir.summaries import MaskEntry
-from ep_service.plan.memory import spectra_ranges, spectra_strips
+from ep_service.plan.memory import spectra_strips
 from ep_service.plan.planner import TrialPlan
 from ep_service.plan.segments import BinRange, Segmentation, Strip, bins_in
 from ep_service.prepare import Cleaning
@@ -83,7 +83,7 @@ def spectra_record(
 ) -> Record:
     """Transform one strip of these samples. `series` is the record of their weights."""
     segmentation = strip.segmentation
-    bins = bins_in(spectra_ranges(plan.regions)[segmentation])
+    bins = bins_in(plan.spectra_ranges[segmentation])
     weights = segment_weights(series["weights"], series.attrs["weight_stride"], segmentation)
     return Record(
         {

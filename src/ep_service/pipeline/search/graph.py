@@ -1,6 +1,6 @@
-"""The Dask graph: beams x DM trials x blocks x batches of passes."""
+"""The Dask graph: beams x shares of DM trials, or where trials are costly, x blocks x batches of passes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -17,14 +17,17 @@ from ep_service.pipeline.observer import Observer
 from ep_service.pipeline.outdir.scratch import Scratch
 from ep_service.pipeline.outdir.store_paths import TrialKeys, beam_key
 from ep_service.pipeline.steps import dm_trial
+from ep_service.pipeline.steps.dm_batch import search_batch
 from ep_service.pipeline.steps.fold_candidates import diagnose
 from ep_service.pipeline.steps.make_series import SeriesMaker
 from ep_service.pipeline.steps.plan_beam import BeamOutline
 from ep_service.pipeline.steps.sift_beam import sift
+from ep_service.pipeline.steps.trial_work import TrialWork
 from ep_service.plan.blocks import job_cost_s
-from ep_service.plan.estimate import step_costs_s
+from ep_service.plan.costs import step_costs_s, trial_cost_s
 from ep_service.plan.memory import spectra_strips
 from ep_service.plan.planner import BeamPlan
+from ep_service.plan.shares import is_carried, most_in_flight, share_out, trials_cost_s
 from ep_service.settings import Settings
 from ep_service.settings.machine import MachineSettings
 from ep_service.store import Store
@@ -32,21 +35,10 @@ from ep_service.store import Store
 _priorities = count(0, -1)  # earlier trials, of any search, finish and free their scratch first
 
 
-def _unless_reduced(step: Callable[..., None], work: dm_trial.TrialWork, *arguments: Any) -> None:
+def _unless_reduced(step: Callable[..., None], work: TrialWork, *arguments: Any) -> None:
     """Dask repeats the finished tasks of a worker that dies, though their scratch may be gone for good."""
     if not work.store.has(work.keys.candidates):
         step(work, *arguments)
-
-
-def most_trials(cores: int) -> int:
-    """Return how many DM trials in flight keep the cores busy; no further batch starts beyond that."""
-    return 2 * max(1, cores)
-
-
-def trials_holding_scratch(cores: int, outlines: Sequence[BeamOutline]) -> int:
-    return (
-        most_trials(cores) - 1 + max((len(batch) for each in outlines for batch in each.batches), default=1)
-    )
 
 
 class _Destination(NamedTuple):
@@ -80,15 +72,13 @@ class Graph:
         self._observer = observer
         self._running = as_completed(loop=client.loop)
         self._cost_s: dict[Future, float] = {}
-        self._trial_ends: set[Future] = set()  # the reduce tasks in flight
+        self._trial_ends: set[Future] = set()  # the tasks in flight that write candidates
         self._beams: dict[Future, Beam] = {}
 
     def run(self, beams: Sequence[tuple[BeamOutline, BeamPlan]]) -> None:
         sifted = {o.beam.name for o, _ in beams if self._store.has(beam_key(o.beam.name, "candidates"))}
         unsifted = [plan for outline, plan in beams if outline.beam.name not in sifted]
-        self._observer.stage(
-            "searching", sum(sum(step_costs_s(trial).values()) for plan in unsifted for trial in plan.trials)
-        )
+        self._observer.stage("searching", sum(map(trials_cost_s, unsifted)))
         try:
             for outline, plan in beams:
                 if outline.beam.name in sifted:
@@ -103,19 +93,29 @@ class Graph:
     def _submit_beam(self, outline: BeamOutline, plan: BeamPlan) -> None:
         beam = outline.beam
         to = _Destination(beam, gpu_routes(self._client, self._settings.device, beam.is_filterbank))
-        for batch in outline.batches:
+        for submit_next in self._submissions(to, plan):
             self._wait_for_room()
             if self._faults.stops(beam):
                 return
-            self._submit_batch(to, plan, batch)
+            submit_next()
         # Only the trials still in flight, so that the scheduler can forget the rest.
         ends = [end for end in self._trial_ends if self._beams[end] is beam]
         arguments = self._store, outline, plan, self._maker.settings
         sifting = self._submit(to, "sift", 0.0, next(_priorities), ends, sift, *arguments)
         self._submit_diagnosis(to, plan, [sifting])
 
+    def _submissions(self, to: _Destination, plan: BeamPlan) -> Iterator[Callable[[], None]]:
+        """Yield a function for each part of a beam's trials, which submits it."""
+        batches = (self._works(to.beam, plan, batch) for batch in plan.space.batches)
+        if not is_carried(plan):
+            yield from (partial(self._submit_batch, to, works) for works in batches)
+            return
+        shares = share_out(plan, count_cores(self._client))
+        for works, parts in zip(batches, shares, strict=True):
+            yield from (partial(self._submit_share, to, works, own) for own in parts)
+
     def _wait_for_room(self) -> None:
-        limit = most_trials(count_cores(self._client))  # workers come and go
+        limit = most_in_flight(count_cores(self._client))  # workers come and go
         self._wait_until(lambda: len(self._trial_ends) < limit)
 
     def _wait_until(self, is_ready: Callable[[], bool]) -> None:
@@ -152,20 +152,29 @@ class Graph:
         arguments = scratch, to.beam, trials, self._settings.figures, self._maker
         self._submit(to, "diagnose", 0.0, next(_priorities), after, diagnose, *arguments)
 
-    def _submit_batch(self, to: _Destination, plan: BeamPlan, batch: range) -> None:
-        space = plan.space
-        works = [
-            dm_trial.TrialWork(
+    def _works(self, beam: Beam, plan: BeamPlan, batch: range) -> list[TrialWork]:
+        machine = self._settings.only(MachineSettings)
+        return [
+            TrialWork(
                 self._store,
-                TrialKeys(to.beam.name, i),
-                space.trials[i],
+                TrialKeys(beam.name, i),
+                plan.space.trials[i],
                 plan.trials[i],
-                self._settings.only(MachineSettings),
+                machine,
                 self._settings.max_candidates,
                 len(plan.trials),
             )
             for i in batch
         ]
+
+    def _submit_share(self, to: _Destination, works: list[TrialWork], own: list[int]) -> None:
+        cost_s = sum(trial_cost_s(works[n].plan, is_carried=True) for n in own)
+        arguments = to.beam, works, own, self._maker
+        self._trial_ends.add(
+            self._submit(to, "search", cost_s, next(_priorities), (), search_batch, *arguments)
+        )
+
+    def _submit_batch(self, to: _Destination, works: list[TrialWork]) -> None:
         cost_s = sum(step_costs_s(work.plan)["prepare"] for work in works)
         slim = [_without_jobs(work) for work in works]
         arguments = to.beam, slim, self._maker
@@ -174,7 +183,7 @@ class Graph:
             if work.plan.regions:
                 self._submit_trial(to, work, prepared)
 
-    def _submit_trial(self, to: _Destination, work: dm_trial.TrialWork, prepared: Future) -> None:
+    def _submit_trial(self, to: _Destination, work: TrialWork, prepared: Future) -> None:
         plan = work.plan
         priority = next(_priorities)
         costs_s = step_costs_s(plan)
@@ -205,6 +214,6 @@ class Graph:
         self._trial_ends.add(end)
 
 
-def _without_jobs(work: dm_trial.TrialWork) -> dm_trial.TrialWork:
+def _without_jobs(work: TrialWork) -> TrialWork:
     """Most tasks need at most their own job, and the list of all can be long."""
     return replace(work, plan=replace(work.plan, presearch_jobs=(), jobs=()))

@@ -16,7 +16,7 @@ from ep_service.pipeline.outdir.claim import as_stored, claim
 from ep_service.pipeline.outdir.results import Results, describe_run, gather_results, save_run
 from ep_service.pipeline.outdir.scratch import Scratch
 from ep_service.pipeline.outdir.store_paths import beam_key
-from ep_service.pipeline.search.graph import Graph, trials_holding_scratch
+from ep_service.pipeline.search.graph import Graph
 from ep_service.pipeline.steps.find_beams import readable_beams, with_absolute_paths
 from ep_service.pipeline.steps.find_rfi import clean_beams
 from ep_service.pipeline.steps.make_series import SeriesMaker
@@ -108,7 +108,7 @@ class _Search:
         self.observer.note(f"device: {describe_devices(self.client, self.settings.device)}")
         calibrations = calibrate_all(self.client, (outline.space for outline in self.outlines), self.observer)
         plans = [outline.space.plan(calibrations) for outline in self.outlines]
-        cost = estimate(plans, trials_holding_scratch(count_cores(self.client), self.outlines))
+        cost = estimate(plans, count_cores(self.client))
         for line in plans[0].space.describe_motion():
             self.observer.note(line)
         self.observer.note(describe_estimate(cost))

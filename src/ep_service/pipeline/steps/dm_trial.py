@@ -1,104 +1,47 @@
-"""The steps of one DM trial, as plain functions from records to records.
+"""The steps of one costly DM trial, as plain functions from records to records.
 
 Each one skips what is already complete, so running it twice is harmless and a restart resumes. Each record
 carries the CPU time that made it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
 
 from ep_service.formats import Beam
 from ep_service.pipeline.cluster.cpu_time import CpuMeter
 from ep_service.pipeline.cluster.gpus import task_backend
 from ep_service.pipeline.outdir.scratch import Scratch
 from ep_service.pipeline.outdir.serialise import (
-    health_record,
     mask_entries,
-    read_cleaning,
     read_outcome,
     read_series,
     series_record,
     spectra_reader,
     spectra_record,
 )
-from ep_service.pipeline.outdir.store_paths import TrialKeys, beam_key
-from ep_service.pipeline.outdir.summaries import BrightEntry, TrialEntry, write_with_cost
+from ep_service.pipeline.outdir.summaries import BrightEntry, write_with_cost
 from ep_service.pipeline.steps.make_series import SeriesMaker
+from ep_service.pipeline.steps.trial_work import Pruned, TrialWork, candidates_record, make_series
 from ep_service.plan.blocks import Job
-from ep_service.plan.memory import spectra_strips
-from ep_service.plan.planner import TrialPlan
-from ep_service.plan.regions import Region
 from ep_service.plan.segments import Strip
-from ep_service.prepare.health import Health
 from ep_service.reduce.bright import Bright, remove_bright, suspects
 from ep_service.reduce.candidates import candidate_dtype
-from ep_service.reduce.merge import Merger
-from ep_service.reduce.significance import exact_snr
-from ep_service.search.job import SpectraReader, search_blocks
-from ep_service.series import Trial
-from ep_service.settings.machine import MachineSettings
-from ep_service.store import Store
+from ep_service.search.job import search_blocks
+from ep_service.search.series_spectra import SeriesSpectra
+from ep_service.series import Mask
 from ep_service.store.tables import read_table, table_record
-
-POLISHED_PER_BEAM = 96  # at least, so that the list holds a sample of noise to judge false alarms by
-# The beam's best candidates are not spread evenly, so a DM trial polishes this many times its even share.
-TRIAL_SURPLUS = 4
-FEWEST_POLISHED_PER_TRIAL = 16
-
-
-@dataclass(frozen=True)
-class TrialWork:
-    """One DM trial, as its tasks see it."""
-
-    store: Store
-    keys: TrialKeys
-    trial: Trial
-    plan: TrialPlan
-    machine: MachineSettings
-    max_candidates: int  # of the beam
-    trials_in_beam: int
-
-    @property
-    def polish_quota(self) -> int:
-        """How many tracks the trial polishes."""
-        of_beam = max(POLISHED_PER_BEAM, self.max_candidates)
-        return min(of_beam, max(FEWEST_POLISHED_PER_TRIAL, TRIAL_SURPLUS * of_beam // self.trials_in_beam))
-
-    @property
-    def strips(self) -> list[Strip]:
-        return spectra_strips(self.plan.regions)
-
-    def spectra_reader(self, *, residual: bool) -> SpectraReader:
-        memory_bytes = self.machine.memory_bytes
-        return spectra_reader(self.store, self.keys, self.plan, residual=residual, memory_bytes=memory_bytes)
 
 
 def prepare(beam: Beam, batch: Sequence[TrialWork], maker: SeriesMaker) -> None:
-    """Make the series of a batch of DM trials. The beam's first trial also gives the report its health."""
+    """Make the series of a batch of DM trials."""
     store = batch[0].store
     wanted = [
-        work.plan.regions and not store.has(work.keys.series) and not store.has(work.keys.candidates)
-        for work in batch
+        n
+        for n, work in enumerate(batch)
+        if work.plan.regions and not store.has(work.keys.series) and not store.has(work.keys.candidates)
     ]
-    if not any(wanted):
-        return
-
-    def keep_health(trial: Trial, health: Health) -> None:
-        if batch[0].keys.index == 0 and trial == batch[0].trial:
-            store.write(beam_key(beam.name, "health"), health_record(health, trial.dm, beam, cleaning))
-
     with CpuMeter() as meter:
-        cleaning = read_cleaning(store, beam_key(beam.name, "cleaning"))
-        # The whole batch is made even so: its trials share sub-bands, and must come out as they first did.
-        backend = task_backend(batch[0].machine.device, is_exact=False)
-        made = maker.make(
-            beam, [work.trial for work in batch], cleaning, backend, store.directory, keep_health
-        )
-        for work, is_wanted, series in zip(batch, wanted, made, strict=True):
-            if is_wanted:
-                write_with_cost(store, work.keys.series, series_record(series), meter, "prepare")
+        for work, series in make_series(beam, batch, wanted, maker):
+            write_with_cost(store, work.keys.series, series_record(series), meter, "prepare")
 
 
 def transform(work: TrialWork, strip: Strip) -> None:
@@ -144,12 +87,13 @@ def subtract_bright(work: TrialWork) -> None:
     with CpuMeter() as meter:
         presearches = [store.read(keys.survivors(job)) for job in plan.presearch_jobs]
         outcome = read_outcome(plan, presearches)
-        bright = Bright(np.zeros(0, candidate_dtype(plan.models)))
+        bright = Bright.nothing(plan)
         earlier = [record.attrs for record in presearches]
         if len(suspects(plan, outcome.survivors)):
             series = read_series(store, keys.series)
             read = spectra_reader(store, keys, plan, residual=False)
-            bright = remove_bright(task_backend(work.machine.device), plan, series, read, outcome.survivors)
+            backend = task_backend(work.machine.device)
+            bright = remove_bright(backend, plan, SeriesSpectra(series, plan), outcome.survivors, read)
             earlier.append({"cpu_s": {"reduce": meter.lap_s()}})
             if len(bright.sources):
                 residual = series_record(series)
@@ -169,16 +113,6 @@ def subtract_bright(work: TrialWork) -> None:
         )
 
 
-def _describe_region(region: Region) -> dict[str, float | str]:
-    return {
-        "model": region.model.name,
-        "duty": region.duty_class.duty,
-        "low_hz": region.low_hz,
-        "high_hz": region.high_hz,
-        "segments": region.segmentation.count,
-    }
-
-
 def _write_candidates(work: TrialWork, meter: CpuMeter) -> None:
     store = work.store
     keys = work.keys
@@ -186,28 +120,22 @@ def _write_candidates(work: TrialWork, meter: CpuMeter) -> None:
     bright = store.read(keys.bright)
     series = store.read(keys.series, ["weights"])
     jobs = [store.read(keys.survivors(job)) for job in plan.jobs]
-    outcome = read_outcome(plan, jobs)
-    read = work.spectra_reader(residual=bright.attrs["subtracted"] > 0)
-    merger = Merger(task_backend(work.machine.device), plan, read, outcome.survivors)
-    subtracted = read_table(bright, "candidates", candidate_dtype(plan.models))
-    found = np.concatenate([subtracted, merger.candidates(work.polish_quota)])
-    found["snr"] = [exact_snr(plan.models, each, series["weights"], work.trial.length_s) for each in found]
-    found["trial"] = keys.index
-
-    entry = TrialEntry(
-        dm=work.trial.dm,
-        segment_weights=merger.weights.round(3).tolist(),
-        leaves=bright.attrs["leaves"] + float(outcome.counts["leaves"].sum()),
-        overloads=int(outcome.counts["overloads"].sum()),
-        overloaded_share=outcome.overloaded_share,
-        masks=series.attrs["masks"] + bright.attrs["masks"],
+    removed = Bright(
+        sources=read_table(bright, "candidates", candidate_dtype(plan.models)),
+        masks=[Mask(**mask) for mask in bright.attrs["masks"]],
         zapped_hz=bright.attrs["zapped_hz"],
-        devices=sorted({record.attrs["device"] for record in jobs}),
-        regions=[_describe_region(region) for region in plan.regions],
+        leaves=bright.attrs["leaves"],
     )
+    pruned = Pruned(
+        outcome=read_outcome(plan, jobs),
+        bright=removed,
+        weights=series["weights"],
+        masks=[Mask(**mask) for mask in series.attrs["masks"]],
+        devices=sorted({record.attrs["device"] for record in jobs}),
+    )
+    record = candidates_record(work, pruned, work.spectra_reader(residual=bright.attrs["subtracted"] > 0))
     spectra = [store.read(keys.spectra(strip, residual=False), []) for strip in work.strips]
     earlier = [record.attrs for record in [series, *spectra, bright, *jobs]]
-    record = table_record(entry, candidates=found, counts=outcome.counts)
     write_with_cost(store, keys.candidates, record, meter, "reduce", earlier)
 
 

@@ -43,8 +43,10 @@ class SeriesMaker:
         backend: Backend | None = None,
         scratch: Path | None = None,
         on_health: Callable[[Trial, Health], None] | None = None,
+        wanted: Sequence[int] | None = None,
     ) -> Iterator[Series]:
         """Yield the series of one batch of trials. The arguments are those of `prepare_batch`."""
-        for series in prepare_batch(beam, trials, cleaning, self.settings, backend, scratch, on_health):
+        made = prepare_batch(beam, trials, cleaning, self.settings, backend, scratch, on_health, wanted)
+        for series in made:
             masks = [subtract_ephemeris(series, pulsar) for pulsar in self.known]
             yield replace(series, masks=(*series.masks, *masks))

@@ -27,7 +27,6 @@ class BeamOutline:
     """A beam and its search space. Making one reads no data, and refuses what cannot work."""
 
     beam: Beam
-    batches: list[range]  # of the DM trials that are prepared together
     space: SearchSpace
     frame: str  # whose clock the results are on, in words
 
@@ -42,14 +41,15 @@ def outline_beam(beam: Beam, settings: Settings) -> BeamOutline:
     batches = plan_trials(beam, settings, pulse_s)
     channels = len(header.frequencies_mhz) if beam.is_filterbank else 0
     trials = [trial for batch in batches for trial in batch]
-    space = search_space(settings.only(PlanSettings), trials, channels, len(batches))
+    edges = accumulate(map(len, batches), initial=0)
+    ranges = [range(start, stop) for start, stop in pairwise(edges)]
+    skips_trials = beam.is_filterbank and not settings.dm_step
+    space = search_space(settings.only(PlanSettings), trials, channels, ranges, skips_trials=skips_trials)
     if not any(space.layouts):
         raise InputError(
             f"{source}: smearing has erased the whole band at these DMs; lower --f-min or --dm-min."
         )
-    edges = accumulate(map(len, batches), initial=0)
-    ranges = [range(start, stop) for start, stop in pairwise(edges)]
-    return BeamOutline(beam, ranges, space, describe_frame(beam, settings))
+    return BeamOutline(beam, space, describe_frame(beam, settings))
 
 
 def cached_calibrations(spaces: Iterable[SearchSpace]) -> tuple[dict[Request, Calibration], list[Request]]:

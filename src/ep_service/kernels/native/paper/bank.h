@@ -18,7 +18,7 @@ EP_INLINE Address<T> bank_address(const Setup& setup, const Place<T>& place) {
   const T layer =
       clip(nearest_whole(place.fdot * (1.0f / paper.fdot_spacing)) + float(fdots / 2), float(fdots - 1));
   const T phase = nearest_whole((place.turns + 0.5f) * phases);
-  const T bin = nearest_whole(phase * 0.25f - 0.375f);  // phase / kSubPhases, rounded down
+  const T bin = nearest_whole(phase * 0.5f - 0.25f);  // phase / kSubPhases, rounded down
   return {clip(place.row, rows - 1.0f) + layer * rows, phase + bin * float(kSubPhases * (widths - 1))};
 }
 
