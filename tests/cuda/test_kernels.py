@@ -205,13 +205,13 @@ def wide(monkeypatch):
 
 
 def test_a_table_too_large_for_the_free_memory_is_made_in_parts(gpu, wide, monkeypatch, launches):
-    monkeypatch.setattr(device, "free_bytes", lambda: 1.1e6)
+    monkeypatch.setattr(device, "free_bytes", lambda: 5.5e5)
     assert len(same_survivors(gpu, wide)[0])
     assert len({rows for rows, _ in launches}) > 3 and forest.Status.MISSED_ROW not in statuses(launches)
 
 
 def test_trees_that_leave_the_rows_held_run_again_on_more(gpu, wide, monkeypatch, launches):
-    monkeypatch.setattr(device, "free_bytes", lambda: 1.1e6)
+    monkeypatch.setattr(device, "free_bytes", lambda: 5.5e5)
     wide = replace(wide, thresholds=(0.5, 5.6))  # so that some leaves drift far
     trees = forest.Forest(wide.tables, wide.table(gpu), wide.trees)
     trees._reach = 0.1

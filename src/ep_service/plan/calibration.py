@@ -115,6 +115,7 @@ class Request:
     band: float = field(default=inf, kw_only=True)  # the width of the spins kept, in Doppler shifts
     leaf_budget: float = field(default=inf, kw_only=True)  # of one seed, over all its passes
     shape_effort: float = field(default=0.0, kw_only=True)
+    spare_leaves: float = field(default=0.0, kw_only=True)  # of one seed, for each segment
 
     @staticmethod
     def gain(region: Region, frequency_hz: float) -> float:
@@ -272,7 +273,9 @@ def calibrate(request: Request) -> Calibration:
     presearch = Stopping(growth, PRESEARCH_EFFICIENCY * request.bright_snr, request.record_snr)
     presearch_thresholds = presearch.thresholds(presearch.multiplier_for(PRESEARCH_PASS_PROBABILITY))
 
-    free_leaves = FREE_LEAVES_PER_SEGMENT + request.shape_effort * SHAPE_LEAVES_PER_SEGMENT
+    free_leaves = FREE_LEAVES_PER_SEGMENT + max(
+        request.spare_leaves, request.shape_effort * SHAPE_LEAVES_PER_SEGMENT
+    )
     least = min(affordable, stopping.multiplier_for_leaves(free_leaves * request.segments / request.passes))
     if request.pass_probability:
         # A fixed multiplier is still tried out, briefly, since false alarms depend on what it finds.

@@ -23,8 +23,10 @@ from ep_service.plan.memory import spare_bytes, spectra_ranges
 from ep_service.plan.noise import found_peaks, noise_peaks, snr_with
 from ep_service.plan.regions import Region, lay_out_regions, narrowest_pulse_s
 from ep_service.plan.segments import BinRange, Segmentation
+from ep_service.plan.spare_leaves import spare_leaves
 from ep_service.series import Trial
 from ep_service.settings.plan import PlanSettings
+from ep_service.settings.space import USUAL_PASSES
 
 Layout = tuple[Region, ...]
 
@@ -50,6 +52,8 @@ SAMPLED_SOURCES = 100  # sifted however short the list is to be, as the sample o
 # lift onto it. The polish gains noise more than that once in a hundred times.
 MANY_TRIALS = 24
 POLISH_GAIN_SNR = 0.75
+SEGMENTS_PER_PASS = 2  # passes that start closer together would mostly succeed or fail together
+MOST_PASSES = 128
 ROUNDINGS_PER_SNR = 4  # of the noise threshold, so that similar beams share calibrations
 
 
@@ -193,10 +197,12 @@ class SearchSpace:
         completeness = settings.completeness
         if attainable <= ALL_ATTAINABLE:  # `BeamPlan` reports the shortfall
             completeness = min(completeness, max(LEAST_TARGET, round(attainable, 2)))
+        is_left_to_planner = settings.shape_effort is None and not settings.pass_probability
+        spare = spare_leaves(self._regions, self.trials) if is_left_to_planner else 0.0
         return {
             region: Request.for_region(
                 region,
-                settings.passes,
+                self._passes(region),
                 snr=settings.snr,
                 completeness=completeness,
                 pass_probability=settings.pass_probability,
@@ -205,10 +211,19 @@ class SearchSpace:
                 bright_snr=self.bright_snr,
                 leaf_budget=settings.leaf_budget or region.model.leaf_budget,
                 shape_effort=0.0 if settings.pass_probability else settings.effort_on_shapes,
+                spare_leaves=spare,
             )
             for region in self._regions
             if region.model.has_motion
         }
+
+    def _passes(self, region: Region) -> int:
+        """A deep tree costs less in many passes that each seldom succeed than in a few that often do."""
+        passes = self.settings.passes
+        if passes != USUAL_PASSES or self.settings.pass_probability:
+            return passes
+        anchors = region.model.anchor_share * region.segmentation.count
+        return int(np.clip(anchors / SEGMENTS_PER_PASS, passes, MOST_PASSES))
 
     @property
     def _rounded_noise_snr(self) -> float:

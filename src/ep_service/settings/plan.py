@@ -63,8 +63,9 @@ class PlanSettings(MachineSettings, PaperSettings, SpaceSettings):
 
     def _check_nothing_is_ignored(self) -> None:
         has_target = self.method == "default" and not self.is_exhaustive and self.pass_probability is None
-        if self.shape_effort and not has_target:
-            raise InputError("--shape-effort needs a search pruned to --completeness; leave it out.")
+        for flag, value in (("--shape-effort", self.shape_effort), ("--leaf-budget", self.leaf_budget)):
+            if value and not has_target:
+                raise InputError(f"{flag} needs a search pruned to --completeness; leave it out.")
         for field in fields(PaperSettings):
             if field.name == "method" or getattr(self, field.name) == field.default:
                 continue

@@ -14,6 +14,7 @@ USUAL_PERIASTRON_SHARE = 0.7
 # have round ones. The shortest orbit of a known radio pulsar takes 53 minutes.
 ECCENTRIC_TO_HZ = 100.0
 SHORTEST_KNOWN_ORBIT_S = 3000.0
+USUAL_PASSES = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,9 +98,10 @@ class SpaceSettings:
         100, "--max-candidates", "length of each beam's candidate list", metavar="N", advanced=True
     )
     passes: int = option(
-        32,
+        USUAL_PASSES,
         "--passes",
-        "number of pruning passes, each from its own starting segment",
+        "number of pruning passes, each from its own starting segment; at the default, a search pruned to "
+        "--completeness takes more where it has over 64 segments",
         metavar="N",
         advanced=True,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -85,17 +85,37 @@ def group_by_spin(space: SearchSpace, pulsars: Sequence[Pulsar]) -> list[list[in
     return groups
 
 
+def _trials_that_search(space: SearchSpace, spin_hz: float) -> NDArray[np.intp]:
+    """Return the trials at which every region of this spin is searched, or which cannot see it at all."""
+    return np.flatnonzero(
+        [
+            bool(layout)
+            and all(n in due for n, each in enumerate(layout) if each.low_hz <= spin_hz < each.high_hz)
+            for layout, due in zip(space.layouts, space.due, strict=True)
+        ]
+    )
+
+
 def draw_dms(
-    space: SearchSpace, count: int, wanted_dm: float | None, rng: np.random.Generator
-) -> tuple[int, NDArray[np.float64]]:
-    """Choose a DM trial, and DMs that lie nearer to it than to any other. A series has only its own DM."""
-    searched = [index for index, layout in enumerate(space.layouts) if layout]
-    dms = np.array([space.trials[index].dm for index in searched])
-    chosen = int(np.abs(dms - (rng.uniform(dms[0], dms[-1]) if wanted_dm is None else wanted_dm)).argmin())
+    space: SearchSpace, spins_hz: Sequence[float], wanted_dm: float | None, rng: np.random.Generator
+) -> tuple[int, list[float]]:
+    """Choose a DM trial that searches all these spins, and give each a DM for which no other is nearer.
+
+    A series has only its own DM.
+    """
+    dms = np.array([trial.dm for trial in space.trials])
+    grids = [_trials_that_search(space, spin_hz) for spin_hz in spins_hz]
+    shared = reduce(np.intersect1d, grids)
+    dm = rng.uniform(dms[shared[0]], dms[shared[-1]]) if wanted_dm is None else wanted_dm
+    chosen = int(shared[np.abs(dms[shared] - dm).argmin()])
     if not space.channels:
-        return searched[chosen], np.full(count, dms[chosen])
-    edges = np.r_[dms[0], (dms[1:] + dms[:-1]) / 2, dms[-1]]
-    return searched[chosen], rng.uniform(edges[chosen], edges[chosen + 1], count)
+        return chosen, [float(dms[chosen])] * len(grids)
+    drawn = []
+    for grid in grids:
+        place = int(np.searchsorted(grid, chosen))
+        neighbours = dms[grid.take([place - 1, place + 1], mode="clip")]
+        drawn.append(rng.uniform(*(neighbours + dms[chosen]) / 2))
+    return chosen, drawn
 
 
 @dataclass(frozen=True)
@@ -139,8 +159,8 @@ def measure_completeness(
         injector = _Injector(beam, cleaning, maker, settings.device)
         groups = {}
         for group in group_by_spin(space, pulsars):
-            index, dms = draw_dms(space, len(group), wanted.dm, rng)
-            for n, dm in zip(group, dms.tolist(), strict=True):
+            index, dms = draw_dms(space, [pulsars[n].f for n in group], wanted.dm, rng)
+            for n, dm in zip(group, dms, strict=True):
                 pulsars[n] = replace(pulsars[n], dm=max(dm, 0.0))
             task = partial(
                 injector.recover, space.trials[index], plan.trials[index], [pulsars[n] for n in group]
