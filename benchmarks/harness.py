@@ -4,8 +4,8 @@ import argparse
 import csv
 import json
 import os
+import resource
 import shlex
-import subprocess
 import sys
 import tempfile
 import time
@@ -51,6 +51,8 @@ class Search:
     rows: list[dict[str, str]]  # candidates.csv
     wall_s: float
     peak_bytes: int  # of the largest process
+    whole_cpu_s: float  # of all its processes, from start to end
+    log: str  # what it printed
 
     @property
     def top(self) -> dict[str, str]:
@@ -70,13 +72,20 @@ def high_water_bytes(process: psutil.Process) -> int:
         return 0
 
 
-def search(path: Path, flags: str) -> Search:
+def children_cpu_s() -> float:
+    """Return the CPU seconds of all the programs that this one has run to their end."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def search(path: Path, flags: str, command: Sequence[str] = COMMAND) -> Search:
     """Run `ep-service search` on a file, into a directory that is then removed."""
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
         start_s = time.perf_counter()
+        before_s = children_cpu_s()
         peak_bytes = 0
         process = psutil.Popen(
-            [*COMMAND, "search", path, "--out", out, *flags.split()], stdout=subprocess.DEVNULL, stderr=log
+            [*command, "search", path, "--out", out, *flags.split()], stdout=log, stderr=log
         )
         while process.poll() is None:
             with suppress(psutil.Error):
@@ -84,12 +93,14 @@ def search(path: Path, flags: str) -> Search:
                 peak_bytes = max(peak_bytes, *map(high_water_bytes, family))
             time.sleep(0.1)
         wall_s = time.perf_counter() - start_s
+        cpu_s = children_cpu_s() - before_s
+        log.seek(0)
+        printed = log.read()
         if process.returncode:
-            log.seek(0)
-            sys.exit(f"the search of {path} with {flags} failed:\n{log.read()}")
+            sys.exit(f"the search of {path} with {flags} failed:\n{printed}")
         with Path(out, "candidates.csv").open(newline="") as file:
             rows = list(csv.DictReader(file))
-        return Search(json.loads(Path(out, "run.json").read_text()), rows, wall_s, peak_bytes)
+        return Search(json.loads(Path(out, "run.json").read_text()), rows, wall_s, peak_bytes, cpu_s, printed)
 
 
 def run_chosen(parts: Sequence[Callable[[Size], None]], description: str | None) -> None:

@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
                 default=field.default,
                 choices=declared.choices,
                 metavar=declared.metavar,
-                help=declared.help + (" (default: %(default)s)" if field.default else ""),
+                help=declared.help.replace("%", "%%") + (" (default: %(default)s)" if field.default else ""),
             )
 
 

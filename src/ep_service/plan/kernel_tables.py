@@ -148,7 +148,8 @@ class Passes:
         if len(self.weights) > MOST_KEPT_SEGMENTS:
             return self._make_tables()
         anchors = tuple(self.anchors.tolist())
-        return _kept_tables(type(self), self.model, self.duty_class, self.cycles, len(self.weights), anchors)
+        kind: type = type(self)
+        return _kept_tables(kind, self.model, self.duty_class, self.cycles, len(self.weights), anchors)
 
     def _make_tables(self) -> layout.Tables:
         """Return the tables as far as they do not depend on the thresholds, or on the table of folds."""

@@ -1,8 +1,8 @@
 """Leaves beyond the completeness target, where they cost next to nothing.
 
-Real pulses match the template less well than a Gaussian, so lower thresholds find more of them. In a wide band
-that gains fewer pulsars than the same CPU would in more beams. In a narrow one, reading and cleaning the data
-are nearly the whole cost, and it gains more.
+Real pulses match the template less well than a Gaussian, so lower thresholds find more of them. In a wide
+band that gains fewer pulsars than the same CPU would in more beams. In a narrow one, reading and cleaning the
+data are nearly the whole cost, and it gains more.
 """
 
 from collections.abc import Mapping, Sequence

@@ -27,6 +27,10 @@ STRIDES = (0.4, 0.15, 0.03)  # of the fit that makes an orbit of each branch
 DISTINCT_RADIANS = 1.0  # of the pulse's typical harmonic, by which two tracks of the beam differ somewhere
 LOST_SHARE = 0.8  # of the best S/N so far, under which the pulsar has been lost
 KEPT = 2  # orbits, for the other models to be fitted to
+# A track is refitted from so many stretches of this share of the observation, and must gain this much.
+REFITTED_STARTS = 3
+REFITTED_FROM_SHARE = 0.6
+REFITTED_GAIN_SNR2 = 3.0
 SMOOTH_ORDER = 6  # of the polynomial that stands for any model, where a track is nearly right everywhere
 
 
@@ -57,7 +61,9 @@ def smooth_gain_snr2(folder: TrackFolder, known: Track) -> float:
     return float(after**2 - before**2)
 
 
-def extend(folder: TrackFolder, model: Kepler, known: Track, stretch: slice) -> Extension:
+def extend(
+    folder: TrackFolder, model: Kepler, known: Track, stretch: slice, growth: float = GROWTH
+) -> Extension:
     """Follow a source from the stretch where one track, given at the folder's times, holds."""
     length = stretch.stop - stretch.start
     cut = int(min((1 - TRUSTED_SHARE) * length, length - FEWEST_GROUPS) / 2)
@@ -73,7 +79,7 @@ def extend(folder: TrackFolder, model: Kepler, known: Track, stretch: slice) -> 
     beam = beam.widened(groups)
     best = beam
     while beam.groups != folder.whole and beam.snr > LOST_SHARE * best.snr:
-        step = ceil(GROWTH * (beam.groups.stop - beam.groups.start))
+        step = ceil(growth * (beam.groups.stop - beam.groups.start))
         beam = beam.widened(
             slice(max(0, beam.groups.start - step), min(len(times_s), beam.groups.stop + step))
         )
@@ -86,6 +92,21 @@ def extend(folder: TrackFolder, model: Kepler, known: Track, stretch: slice) -> 
         best.groups,
         model.moved(orbits, np.full(len(orbits), -origin_s)),
     )
+
+
+def refit_ends(folder: TrackFolder, model: Kepler, known: Track) -> Extension | None:
+    """Follow a source afresh into each end of the observation. Return the result, if it beats the known track.
+
+    A Keplerian orbit that loses its pulsar at periastron is free enough to find some S/N in the noise beyond.
+    So it can look whole, though it is not.
+    """
+    count = folder.whole.stop
+    length = int(REFITTED_FROM_SHARE * count)
+    starts = np.linspace(0, count - length, REFITTED_STARTS).astype(int).tolist()
+    tries = [extend(folder, model, known, slice(start, start + length), GROWTH / 2) for start in starts]
+    best = max(tries, key=lambda extension: extension.snr)
+    known_snr = folder.snr(folder.fold(known, folder.whole), folder.whole)[0]
+    return best if best.snr**2 > known_snr**2 + REFITTED_GAIN_SNR2 else None
 
 
 def _branches() -> Floats:

@@ -17,7 +17,7 @@ from ep_service.plan.regions import Region
 from ep_service.plan.segment_count import count_segments
 from ep_service.plan.template import Template
 from ep_service.reduce.candidates import as_mixed, merit
-from ep_service.reduce.extend import Extension, best_stretch, extend, smooth_gain_snr2
+from ep_service.reduce.extend import Extension, best_stretch, extend, refit_ends, smooth_gain_snr2
 from ep_service.reduce.polish import NEAR_SLACK, NYQUIST_CYCLES_PER_SAMPLE, Polisher
 from ep_service.reduce.time_tests import TONE_DUTY
 from ep_service.reduce.track_folds import GROUPS, TrackFolder
@@ -103,7 +103,7 @@ class _Promotion:
         """Return the best row that any of the models earns, or none."""
         source = self._source
         best = np.zeros(0, source.dtype)
-        extension = self._extend()
+        extension = self._extend(region.model)
         if not extension:
             return best
         # What lay far beyond the search's bounds needs only to lie within those of a real orbit.
@@ -134,7 +134,7 @@ class _Promotion:
         best["harmonics"] = source["harmonics"]
         return best
 
-    def _extend(self) -> Extension | None:
+    def _extend(self, searched: Model) -> Extension | None:
         """Return the best orbits through the source's track, unless that is as good as they can be."""
         folder = self._folder
         known = self._track(self._source["params"])
@@ -144,7 +144,7 @@ class _Promotion:
         )
         is_whole = part_snr**2 - whole_snr**2 < GAIN_SNR2
         if is_whole and not self._was_interference and smooth_gain_snr2(folder, known) < GAIN_SNR2:
-            return None
+            return refit_ends(folder, self._kepler, known) if isinstance(searched, Kepler) else None
         return extend(folder, self._kepler, known, stretch)
 
     def _track(self, params: Floats) -> Track:

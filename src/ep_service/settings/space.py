@@ -77,7 +77,7 @@ class SpaceSettings:
         None,
         "--shape-effort",
         "work spent beyond the completeness target on interpulses, and on wide and narrow pulses "
-        "(default: 1 for auto, and otherwise 0)",
+        "(default: 1 for auto, and otherwise only what adds little to the cost)",
         metavar="FACTOR",
     )
     snr: float = option(10.0, "--snr", "the S/N at which the completeness target holds", metavar="S/N")

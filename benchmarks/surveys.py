@@ -1,0 +1,23 @@
+"""Simulated beams of the surveys. They take minutes to make, so they are kept under results/data."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from harness import RESULTS, Size
+
+from ep_service.simulate import Observation, Pulsar, simulate
+
+HTRU = Observation(channels=1024, bits=2, log2_samples=22, centre_mhz=1382, bandwidth_mhz=400)
+PMPS = Observation(channels=96, bits=1, log2_samples=23, tsamp=250e-6, centre_mhz=1374, bandwidth_mhz=288)
+SHORT = Observation(channels=832, bits=8, log2_samples=12, tsamp=512e-6, centre_mhz=2368, bandwidth_mhz=3328)
+
+
+def simulated(name: str, pulsar: Pulsar, observation: Observation, size: Size) -> Path:
+    """Return the file of this name, which is made unless an earlier run left it."""
+    path = RESULTS / ("small-data" if size.is_small else "data") / name
+    if not path.exists():
+        partial = path.with_stem("partial")
+        log2_samples = size.log2_samples(observation.log2_samples or 0)
+        simulate(partial, pulsar, replace(observation, log2_samples=log2_samples))
+        partial.rename(path)
+    return path
