@@ -1,4 +1,4 @@
-"""Comparisons: with riptide, with the paper's method, and on the ranges that other programs were run with.
+"""Comparisons: with riptide, and with the paper's method.
 
 It prints figures of docs/performance.md, and needs a quiet machine.
 """
@@ -14,13 +14,6 @@ from harness import ONE_CORE, RESULTS, Size, run_chosen, search
 
 from ep_service.simulate import Pulsar
 
-# The jerk search of the authors' example, their circular one, and PRESTO's two ranges at 143 Hz.
-PUBLISHED = {
-    "LOKI's jerk": "--model jerk --accel-max 10737 --jerk-max 20 --f-min 135 --f-max 151",
-    "LOKI's circular": "--model circular --mc-max 10 --f-min 140 --f-max 146",
-    "accelsearch -zmax 200": "--model accel --accel-max 45 --f-min 93 --f-max 193",
-    "accelsearch -zmax 100 -wmax 300": "--model jerk --accel-max 45 --jerk-max 0.127 --f-min 93 --f-max 193",
-}
 RIPTIDE_DUTIES = (0.0125, 0.02, 0.05, 0.1)
 
 
@@ -84,21 +77,5 @@ def frontier(size: Size) -> None:
     figure.savefig(RESULTS / "frontier.svg")
 
 
-def published(size: Size) -> None:
-    """Our cost on the ranges that LOKI and accelsearch were run with. Neither of them is run here."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "trial.dat")
-        write_series(path, Pulsar(snr=12, f=143, accel=30, dm=0.0), size.log2_samples(24))
-        for name, flags in PUBLISHED.items():
-            found = search(path, f"{flags} --duty-min 0.1 {ONE_CORE} {size.flags}")
-            width_hz = found.run["settings"]["f_max_hz"] - found.run["settings"]["f_min_hz"]
-            print(
-                f"{name}: {found.cpu_s / width_hz:.2g} CPU-s per Hz, of which "
-                f"{found.run['cpu_s']['prune'] / width_hz:.2g} in tables and passes; "
-                f"peak {found.peak_bytes / 1e9:.2f} GB; top at {float(found.top['f0_hz']):.3f} Hz",
-                flush=True,
-            )
-
-
 if __name__ == "__main__":
-    run_chosen([riptide, frontier, published], __doc__)
+    run_chosen([riptide, frontier], __doc__)

@@ -15,6 +15,9 @@ TIMINGS = (
     "speed",
     "leaf",
     "peers",
+    "beams",
+    "against_presto",
+    "against_loki cost",
     "whitening",
     "fourier",
     "dedispersion",
@@ -26,6 +29,7 @@ TIMINGS = (
 # These only count, so they share the cores. The longest come first.
 COUNTS = (
     "soak",
+    "against_loki jerk circular",
     "population",
     "sensitivity completeness",
     "rfi ranks",

@@ -146,6 +146,9 @@ def estimates(size: Size) -> None:
         "--model jerk --f-min 1 --f-max 1000",
         "--model snap --f-min 100 --f-max 200",
         "--model circular --f-min 140 --f-max 146 --mc-max 10",
+        "--method ffa --model freq --f-min 1 --f-max 10",
+        "--method ffa --model freq --f-min 100 --f-max 200",
+        "--method ffa --model accel --accel-max 50 --f-min 140 --f-max 146",
     ):
         printed = _plan(_series(size), f"{flags} {size.flags}")
         planned = {
@@ -155,7 +158,7 @@ def estimates(size: Size) -> None:
         found = search(_series(size), f"{flags} {ONE_CORE} {size.flags}")
         print(
             f"{flags}: measured over planned: leaves {found.run['leaves'] / planned['leaves']:.2f}, "
-            f"CPU {found.cpu_s / 3600 / planned['core-hours']:.2f}, "
+            f"CPU {found.whole_cpu_s / 3600 / planned['core-hours']:.2f}, "
             f"memory {found.peak_bytes / 1e9 / planned['memory']:.2f}"
         )
 

@@ -15,7 +15,7 @@ from distributed import Client
 
 import ep_service
 from ep_service import InputError, Settings
-from ep_service.cli import build_parser, main
+from ep_service.cli import COMMANDS, build_parser, main
 from ep_service.cli.options import read_settings
 from ep_service.pipeline.cluster.client import open_client
 from ep_service.pipeline.observer import Observer
@@ -177,6 +177,13 @@ def test_a_script_without_a_main_guard_gets_a_dataset(series, tmp_path):
     kind, spin_hz, used_prefect = done.stdout.split()
     assert (kind, used_prefect) == ("Dataset", "False")
     assert float(spin_hz) == pytest.approx(BINARY.f, abs=0.02)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_prints_its_help(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert capsys.readouterr().out.startswith(f"usage: ep-service {command}")
 
 
 def test_help_imports_nothing_heavy():

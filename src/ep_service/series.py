@@ -1,6 +1,7 @@
 """A time series that is ready to fold: what `prepare` hands to the search."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,20 @@ class Trial:
     start_day: int  # MJD
     start_s: float  # from the start of that day to the first sample
     barycentric: bool
+
+    @classmethod
+    def imagined(cls, source: str, length_s: float, sample_time_s: float) -> Self:
+        """Return a trial that no telescope recorded."""
+        return cls(
+            source=source,
+            dm=0,
+            n_samples=round(length_s / sample_time_s),
+            sample_time_s=sample_time_s,
+            smearing_s=0,
+            start_day=0,
+            start_s=0,
+            barycentric=True,
+        )
 
     @property
     def length_s(self) -> float:

@@ -3,11 +3,13 @@
 import ctypes
 import json
 import os
+import re
 import sys
 
 import dask
 import numpy as np
 import pytest
+import sky
 from cuda import emulator
 from distributed import Client, LocalCluster
 
@@ -17,6 +19,8 @@ from ep_service.kernels.devices import visible_gpus
 from ep_service.pipeline.cluster import gpus
 from ep_service.pipeline.cluster.client import open_client
 from ep_service.pipeline.cluster.submit import submit
+from ep_service.plan.segments import Segmentation
+from ep_service.search.spectra import transform_series
 from ep_service.settings import Settings
 from ep_service.simulate import Observation, Pulsar, simulate
 
@@ -149,9 +153,23 @@ def test_cuda_without_cupy_fails_in_one_line(observation, monkeypatch, capsys, t
 
 
 def test_the_doctor_passes_every_back_end(gpu, capsys):
-    assert main(["doctor", "--seeds", "1"]) == 0
+    assert main(["doctor", "--seeds", "1", "--benchmark", "1"]) == 0
     report = capsys.readouterr().out.split(f"\n{gpu.name}\n")[1]
     assert report.count("identical") == 3 and "leaves/s" in report
+    assert re.search(r"[1-9]\d* launches, [\d.]+ MB to the GPU", report)
+
+
+def test_spectra_stay_on_the_gpu_for_as_long_as_on_the_host(emulated):
+    series = sky.observe(n_samples=2**14)
+    segmentation = Segmentation(2**14, series.trial.sample_time_s, 8)
+    ranges = segmentation.bin_ranges(100, 110, 4)
+    used_bytes = emulator.gpu.used_bytes
+    spectra = transform_series(series, segmentation, ranges, emulated)
+    first, second = (emulated.upload(spectra.in_place(ranges[:count])).values for count in (2, 4))
+    assert first is second
+    np.testing.assert_array_equal(first.get(), spectra.values)
+    del spectra, first, second
+    assert emulator.gpu.used_bytes == used_bytes
 
 
 def test_the_doctor_fails_a_gpu_that_is_wrong(emulated, monkeypatch, capsys):

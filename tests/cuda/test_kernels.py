@@ -211,10 +211,10 @@ def test_a_table_too_large_for_the_free_memory_is_made_in_parts(gpu, wide, monke
 
 
 def test_trees_that_leave_the_rows_held_run_again_on_more(gpu, wide, monkeypatch, launches):
-    monkeypatch.setattr(device, "free_bytes", lambda: 5.5e5)
+    monkeypatch.setattr(device, "free_bytes", lambda: 3e5)
     wide = replace(wide, thresholds=(0.5, 5.6))  # so that some leaves drift far
     trees = forest.Forest(wide.tables, wide.table(gpu), wide.trees)
-    trees._reach = 0.1
+    trees._reach = 0.02
     assert [each.tobytes() for each in trees.run()] == [each.tobytes() for each in wide.prune(CPU)[1]]
     assert forest.Status.MISSED_ROW in statuses(launches)
 

@@ -234,7 +234,11 @@ def test_the_loop_follows_its_twin(case):
     noise = np.random.default_rng(5).normal(
         0, 16, (SEGMENTS, tables.setup[0]["rows"], SUB_PHASES, 1, bank.phase_bins)
     )
-    folds = np.repeat(np.rint(noise), 2, axis=3).reshape(SEGMENTS, -1, bank.row_bytes).astype(np.int8)
+    folds = (
+        np.repeat(np.rint(noise), 2, axis=3)
+        .reshape(SEGMENTS, -1, 2 * SUB_PHASES * bank.phase_bins)
+        .astype(np.int8)
+    )
     seed = np.array([int(CYCLES / bank.seed_spacing) + 1])
     trees = passes.trees(seed, seed + 1, 1, int(CYCLES * bank.rows_per_cycle) - ROWS // 2)
     # Round numbers would put many leaves on the very edge of a row, where float32 decides.

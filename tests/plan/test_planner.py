@@ -142,3 +142,29 @@ def test_regions_share_their_spectra_where_twice_the_segments_will_do():
     given = [region.segmentation.count for region in space.layouts[0]]
     assert len(set(given)) == 2 < len(set(needed))
     assert all(least <= count <= 2 * least for least, count in zip(needed, given, strict=True))
+
+
+def requests(trial, **asked):
+    return [request for request, _ in SearchSpace(Settings(**asked), [trial]).requests.values()]
+
+
+def test_deep_trees_get_more_passes_unless_the_user_chose_how_many():
+    trial = sky.trial(2**26, 64e-6)
+    orbits = {"model": "circular", "f_min_hz": 390, "f_max_hz": 400}
+    (request,) = requests(trial, **orbits)
+    assert request.passes == request.segments // 2 > 32
+    assert [each.passes for each in requests(trial, **orbits, passes=40)] == [40]
+    assert [each.passes for each in requests(trial, **orbits, **QUICK)] == [32]
+
+
+def test_spare_leaves_go_only_to_a_band_so_narrow_that_they_add_little():
+    trial = sky.trial(2**23, 64e-6)
+    narrow = {"f_min_hz": 300, "f_max_hz": 301}
+    assert all(each.spare_leaves for each in requests(trial, **narrow))
+    assert not any(each.spare_leaves for each in requests(trial) + requests(trial, **narrow, shape_effort=0))
+
+
+@pytest.mark.parametrize("asked", [QUICK, {"model": "freq"}, {"method": "paper"}])
+def test_a_leaf_budget_that_would_be_ignored_is_refused(asked):
+    with pytest.raises(InputError, match="--leaf-budget needs"):
+        Settings(leaf_budget=1e5, **asked)

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 
 HELP = "show this machine's devices, and check and time each back end against the CPU"
 MOST_SEEDS = 3000  # more would reach below zero frequency
+SURVEY_LENGTH_S = 268.0  # of HTRU-S at high latitude
+LENGTHS_S = (1.0, 4300.0)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,6 +23,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--seeds", type=int, default=1000, metavar="N", help="size of the problem (default: 1000)"
+    )
+    parser.add_argument(
+        "--benchmark",
+        type=float,
+        nargs="?",
+        const=SURVEY_LENGTH_S,
+        metavar="SECONDS",
+        help=f"also time the search of one DM trial of this length (default: {SURVEY_LENGTH_S:g})",
     )
 
 
@@ -42,15 +52,37 @@ def _open_gpu(device: str) -> list["Backend"]:
     return [backend]
 
 
+def _benchmark(backends: list["Backend"], length_s: float) -> None:
+    from ep_service.timed_trial import BAND_HZ, TimedTrial
+
+    print(
+        f"\nOne DM trial of {length_s:g} s, from {BAND_HZ[0]:g} to {BAND_HZ[1]:g} Hz, after cleaning:",
+        flush=True,
+    )
+    trial = TimedTrial(length_s)
+    for backend in backends:
+        timing = trial.run(backend)
+        line = f"  {backend.name}: {timing.wall_s:.3g} s, {timing.leaves / timing.wall_s:.3g} leaves/s"
+        if traffic := timing.traffic:
+            line += f"; {traffic['launches']} launches, {traffic['bytes_in'] / 1e6:.3g} MB to the GPU"
+            line += f" and {traffic['bytes_out'] / 1e6:.3g} MB back"
+        print(line, flush=True)
+
+
 def run(args: Namespace) -> int:
     from ep_service.kernels.cpu import CpuBackend, instruction_sets
     from ep_service.selftest import STEPS, Problem, examine
 
     if not 1 <= args.seeds <= MOST_SEEDS:
         raise InputError(f"--seeds is {args.seeds}; give 1 to {MOST_SEEDS}.")
+    if args.benchmark is not None and not LENGTHS_S[0] <= args.benchmark <= LENGTHS_S[1]:
+        raise InputError(
+            f"--benchmark is {args.benchmark:g}; give {LENGTHS_S[0]:g} to {LENGTHS_S[1]:g} seconds."
+        )
     fastest, *others = instruction_sets()
     print(f"instruction sets: {', '.join([f'{fastest} (in use)', *others])}")
-    backends = [*map(CpuBackend, instruction_sets()), *_open_gpu(args.device)]
+    gpus = _open_gpu(args.device)
+    backends = [*map(CpuBackend, instruction_sets()), *gpus]
 
     problem = Problem(seeds=args.seeds)
     failed = []
@@ -69,4 +101,6 @@ def run(args: Namespace) -> int:
     if failed:
         names = ", ".join(dict.fromkeys(failed))
         raise InputError(f"{names} did not pass; do not search with it, and please report this output.")
+    if args.benchmark:
+        _benchmark([backends[0], *gpus], args.benchmark)
     return 0

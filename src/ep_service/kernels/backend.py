@@ -1,5 +1,6 @@
 """The protocol that every device implements."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, Protocol
 
@@ -10,6 +11,7 @@ from ep_service.kernels.dedisperse import Terms
 from ep_service.kernels.layout import QUAD, Spectra, Tables
 
 DeviceArray = Any  # stays where the back end put it; only `shape` may be read
+DEVICE_TRAFFIC: Counter[str] = Counter()  # of this process and its GPU: launches, bytes_in and bytes_out
 
 
 class Sliceable(Protocol):

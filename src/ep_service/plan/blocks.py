@@ -36,6 +36,8 @@ USUAL_TABLE_BYTES = 48e6
 TABLE_OVER_PADDING = 4
 MOST_PADDING_SHARE = 0.85  # of the largest table that fits
 PADDING_POINTS = 33  # the frequencies at which the padding is worked out
+# Under --device cuda, tables and jobs are this many times larger, to fill a GPU. The number is a guess.
+GPU_SCALE = 20
 FFA_ROW_BYTES = 24  # it keeps only each row's score
 NEAR_SEEDS = 3  # either side of a known track
 MOST_SEEDS_PER_TREE = 256
@@ -126,6 +128,7 @@ class RegionSearch:
     memory_bytes: float  # for a table and its trees
     is_presearch: bool = False
     extra_template: str = field(default="", kw_only=True)
+    scale: int = field(default=1, kw_only=True)  # of the sizes that suit one CPU core
 
     def blocks(self) -> Iterator[Block]:
         """Cut the region's seeds into equal ranges."""
@@ -134,10 +137,13 @@ class RegionSearch:
         most_bytes = TABLE_SHARE * self.memory_bytes
         padding = padding_bytes(self.region)
         usual_bytes = np.clip(CACHED_OVER_PADDING * padding, CACHED_TABLE_BYTES, USUAL_TABLE_BYTES)
-        table_bytes = min(most_bytes, max(usual_bytes, TABLE_OVER_PADDING * padding))
+        table_bytes = min(most_bytes, max(self.scale * usual_bytes, TABLE_OVER_PADDING * padding))
         count = 1 if whole.table_bytes <= table_bytes else ceil(whole.table_bytes / (table_bytes - padding))
         if self.calibration:
-            count = max(count, ceil(min(log(high / low, WIDEST_RATIO), whole.cost_s / WORTH_SPLITTING_S)))
+            count = max(
+                count,
+                ceil(min(log(high / low, WIDEST_RATIO), whole.cost_s / (self.scale * WORTH_SPLITTING_S))),
+            )
         for start, stop in pairwise(np.linspace(low, high, count + 1).tolist()):
             yield self._block(start, stop)
 
@@ -197,14 +203,14 @@ def job_cost_s(job: Sequence[Block]) -> float:
     return sum(block.cost_s for block in job)
 
 
-def group_into_jobs(blocks: list[Block]) -> tuple[Job, ...]:
+def group_into_jobs(blocks: list[Block], scale: int = 1) -> tuple[Job, ...]:
     """Split costly blocks into batches of passes, and gather cheap ones, so that each job is worth a task.
 
     The costliest jobs come first, which leaves the short ones to even out the end.
     """
     jobs: list[list[Block]] = []
     for block in blocks:
-        job_s = PRESEARCH_JOB_S if block.is_presearch else JOB_S
+        job_s = scale * (PRESEARCH_JOB_S if block.is_presearch else JOB_S)
         batches = int(
             np.clip(block.cost_s / max(job_s, TABLE_BUILDS_PER_JOB * block.table_s), 1, block.passes)
         )

@@ -12,7 +12,7 @@ import numpy as np
 from ep_service.models import AUTO
 from ep_service.motion import Floats, Mixture, Model
 from ep_service.plan.auto import ModelChooser
-from ep_service.plan.blocks import Block, Job, RegionSearch, check_padding, group_into_jobs
+from ep_service.plan.blocks import GPU_SCALE, Block, Job, RegionSearch, check_padding, group_into_jobs
 from ep_service.plan.bounds import choose_band, describe_motion
 from ep_service.plan.calibration import PRESEARCH_PASSES, Calibration, Request
 from ep_service.plan.dm_strides import dm_stride, due_regions
@@ -118,6 +118,7 @@ class SearchSpace:
         self.settings = settings
         self.trials = list(trials)
         self.channels = channels
+        self.scale = GPU_SCALE if settings.device == "cuda" else 1  # of the tables and the tasks
         self.batches = list(batches) or [range(n, n + 1) for n in range(len(trials))]
         self.length_s = max(trial.length_s for trial in trials)
         finest_s = min(trial.sample_time_s for trial in trials)
@@ -274,6 +275,7 @@ class SearchSpace:
             calibration.survival,
             request.passes,
             memory_bytes,
+            scale=self.scale,
         )
 
     def _presearch(self, deep: RegionSearch) -> RegionSearch:
@@ -297,9 +299,11 @@ class SearchSpace:
 
     def _plan_trial(self, layout: Layout, calibrations: Mapping[Region, Calibration]) -> TrialPlan:
         deep = [self._deep_search(layout, index, calibrations.get(each)) for index, each in enumerate(layout)]
-        presearch_jobs = group_into_jobs([block for each in deep for block in self._presearch(each).blocks()])
+        presearch_jobs = group_into_jobs(
+            [block for each in deep for block in self._presearch(each).blocks()], self.scale
+        )
         extras = [extra for each in deep for extra in extra_searches(each, layout, self.settings)]
-        jobs = group_into_jobs([block for each in deep + extras for block in each.blocks()])
+        jobs = group_into_jobs([block for each in deep + extras for block in each.blocks()], self.scale)
         return TrialPlan(
             self.models,
             layout,

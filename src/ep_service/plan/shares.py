@@ -26,10 +26,11 @@ def is_carried(plan: BeamPlan) -> bool:
     """Return whether the trials stay in memory. The cluster has no say, so it cannot change a result."""
     settings = plan.space.settings
     trials = plan.distinct_trials
+    most_s = plan.space.scale * MOST_CARRIED_TRIAL_S
     return (
         sum(count for _, count in trials) >= FEWEST_CARRIED_TRIALS
         and not settings.keep_scratch
-        and all(trial_cost_s(trial, is_carried=True) <= MOST_CARRIED_TRIAL_S for trial, _ in trials)
+        and all(trial_cost_s(trial, is_carried=True) <= most_s for trial, _ in trials)
         and all(
             carried_bytes(trial.regions, trial.table_bytes) <= settings.memory_bytes for trial, _ in trials
         )
@@ -53,7 +54,7 @@ def share_out(plan: BeamPlan, cores: int) -> list[list[list[int]]]:
     for number, batch in enumerate(batches):
         own = [n for n, index in enumerate(batch) if plan.trials[index].regions]
         cost_s = sum(costs_s[id(plan.trials[batch[n]])] for n in own)
-        count = ceil(cost_s / TASK_S)
+        count = ceil(cost_s / (plan.space.scale * TASK_S))
         if number >= len(batches) - stragglers:
             count = max(count, cores // stragglers)
         count = max(1, min(count, len(own), int(cost_s / least_s)))

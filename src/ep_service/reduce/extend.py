@@ -95,9 +95,9 @@ def extend(
 
 
 def refit_ends(folder: TrackFolder, model: Kepler, known: Track) -> Extension | None:
-    """Follow a source afresh into each end of the observation. Return the result, if it beats the known track.
+    """Follow a source afresh into each end of the observation. Return what beats the known track.
 
-    A Keplerian orbit that loses its pulsar at periastron is free enough to find some S/N in the noise beyond.
+    An orbit that loses its pulsar at periastron is free enough to find some S/N in the noise beyond.
     So it can look whole, though it is not.
     """
     count = folder.whole.stop

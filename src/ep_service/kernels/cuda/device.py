@@ -13,7 +13,7 @@ import cupy
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ep_service.kernels.backend import DeviceArray, DeviceMemoryError
+from ep_service.kernels.backend import DEVICE_TRAFFIC, DeviceArray, DeviceMemoryError
 
 SOURCES = Path(__file__).resolve().parent
 # The CPU kernels neither fuse multiply-adds nor flush denormals, and these must round just as they do.
@@ -69,6 +69,7 @@ def launch_blocks(
     kernel: str, blocks: int, threads: int, *arguments: Any, geometry: str | None = None
 ) -> None:
     """Queue the kernel "file.function". Scalars must have the NumPy type of its parameters."""
+    DEVICE_TRAFFIC.update(launches=1)
     _function(kernel, geometry)((blocks,), (threads,), tuple(map(_by_value, arguments)))
 
 
@@ -103,16 +104,20 @@ def put(values: NDArray, dtype: DTypeLike) -> DeviceArray:
     # cupy.asarray would keep a pinned copy on the host, outside the worker's memory budget.
     copy = empty(values.shape, values.dtype)
     copy.set(values)
+    DEVICE_TRAFFIC.update(bytes_in=values.nbytes)
     return copy
 
 
 def get(values: DeviceArray, out: NDArray | None = None) -> NDArray:
     """Wait for the queued kernels, and copy an array to the host."""
-    return values.get(out=out)
+    copy = values.get(out=out)
+    DEVICE_TRAFFIC.update(bytes_out=copy.nbytes)
+    return copy
 
 
 @_allocating()
 def rfft(rows: DeviceArray) -> DeviceArray:
+    DEVICE_TRAFFIC.update(launches=1)
     return cupy.fft.rfft(rows)
 
 

@@ -44,11 +44,7 @@ def imagined_trial(length_s: float, sample_time_s: float) -> Trial:
         raise InputError(
             f"--length {length_s:g} at --tsamp {sample_time_s:g} is no series; give both in seconds."
         )
-    samples = round(length_s / sample_time_s)
-    return Trial(
-        source="--length", dm=0, n_samples=samples, sample_time_s=sample_time_s, smearing_s=0, start_day=0,
-        start_s=0, barycentric=True,
-    )  # fmt: skip
+    return Trial.imagined("--length", length_s, sample_time_s)
 
 
 def preview(source: Sequence[str | Path] | Trial, settings: Settings, observer: Observer) -> Preview:

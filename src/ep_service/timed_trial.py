@@ -1,0 +1,60 @@
+"""The benchmark of `ep-service doctor`: one DM trial of noise, searched as a survey's would be."""
+
+from collections import Counter
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from ep_service.kernels.backend import DEVICE_TRAFFIC, Backend
+from ep_service.plan.calibration import calibrate
+from ep_service.plan.planner import SearchSpace
+from ep_service.prepare.variance import BLOCK
+from ep_service.reduce.merge import Merger
+from ep_service.reduce.trial import prune_series
+from ep_service.search.series_spectra import SeriesSpectra
+from ep_service.series import Series, Trial
+from ep_service.settings import Settings
+
+BAND_HZ = (250.0, 1000.0)  # the two octaves that a default search takes at every DM
+SAMPLE_TIME_S = 64e-6
+POLISHED = 16
+
+
+class Timing(NamedTuple):
+    """What one search took."""
+
+    wall_s: float
+    leaves: float
+    traffic: Counter[str]  # empty on a CPU
+
+
+class TimedTrial:
+    """A series and its calibrations. Each back end gets the plan that a search on its device would."""
+
+    def __init__(self, length_s: float) -> None:
+        trial = Trial.imagined("the benchmark", length_s, SAMPLE_TIME_S)
+        self._series = Series(
+            trial=trial,
+            samples=np.random.default_rng(0).standard_normal(trial.n_samples, np.float32),
+            weights=np.ones(-(-trial.n_samples // BLOCK), np.float32),
+            weight_stride=BLOCK,
+            masks=(),
+        )
+        requests = {request for request, _ in self._space("cpu").requests.values()}
+        self._calibrations = {request: calibrate(request) for request in requests}
+
+    def _space(self, device: str) -> SearchSpace:
+        settings = Settings(f_min_hz=BAND_HZ[0], f_max_hz=BAND_HZ[1], device=device)
+        return SearchSpace(settings, [self._series.trial])
+
+    def run(self, backend: Backend) -> Timing:
+        """Time the FFTs, tables, passes and polish. A first run fills the caches, as earlier trials would."""
+        (plan,) = self._space(backend.name.split()[0]).plan(self._calibrations).trials
+        for _ in range(2):
+            before = Counter(DEVICE_TRAFFIC)
+            start_s = perf_counter()
+            read = SeriesSpectra(self._series, plan, backend, keeps_all=True)
+            outcome = prune_series(backend, plan, read)[1]
+            Merger(backend, plan, read, outcome.survivors).candidates(POLISHED)
+        return Timing(perf_counter() - start_s, outcome.counts["leaves"].sum(), DEVICE_TRAFFIC - before)
