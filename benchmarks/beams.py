@@ -53,9 +53,9 @@ def htru(size: Size) -> None:
 
 
 def pmps(size: Size) -> None:
-    """A PMPS beam to DM 60, with default settings."""
+    """A PMPS beam from DM 15 to 45, with default settings."""
     pulsar = replace(BINARY, snr=16, f=43, accel=10)
-    compare(simulated("pmps.fil", pulsar, PMPS, size), f"--dm-max {5 if size.is_small else 60}")
+    compare(simulated("pmps.fil", pulsar, PMPS, size), f"--dm-min 15 --dm-max {20 if size.is_small else 45}")
 
 
 def short(size: Size) -> None:

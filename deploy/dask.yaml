@@ -7,8 +7,8 @@ distributed:
   nanny:
     pre-spawn-environ:
       # Dask's default returns memory to the system at once, and every large array then faults in afresh.
-      MALLOC_TRIM_THRESHOLD_: 67108864
-      MALLOC_MMAP_THRESHOLD_: 16777216
+      MALLOC_TRIM_THRESHOLD_: 268435456
+      MALLOC_MMAP_THRESHOLD_: 33554432
       # Or each of Zarr's threads would keep that much for itself.
       MALLOC_ARENA_MAX: 1
   worker:
