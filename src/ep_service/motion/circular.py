@@ -100,7 +100,7 @@ class Circular(Model):
     terms = 5  # the last stays zero, but in the paper's geometry it holds the snap
     nonlinear: ClassVar[dict[str, int]] = {"w": 2}
     paper_geometry = "taylor_orbit"
-    leaf_s = 4e-9
+    leaf_s = 4.6e-9
     tree_leaves = 24000  # the kernel works out a rule for each value of w, so many leaves should share it
 
     @classmethod

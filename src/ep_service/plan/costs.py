@@ -7,9 +7,10 @@ from ep_service.plan.memory import spectra_bytes
 from ep_service.plan.planner import SearchSpace, TrialPlan
 
 # On the reference core of blocks.py, reading and writing included.
-PREPARE_S_PER_SAMPLE = 2.6e-8
-FOLD_S_PER_SAMPLE = 1.2e-8
-STORE_S_PER_BYTE = 2e-9
+START_S = 3.5  # of the processes of one search
+PREPARE_S_PER_SAMPLE = 4e-8
+FOLD_S_PER_SAMPLE = 1.5e-8
+STORE_S_PER_BYTE = 3e-9
 CACHED_FFT_SIZE = 2**19  # a longer transform misses the cache, and costs more for each sample
 INSPECT_S_PER_VALUE = 5e-9
 CLEAN_S_PER_VALUE = 6e-10
@@ -17,7 +18,8 @@ DEDISPERSE_S_PER_VALUE = 6e-11
 TASK_S = 0.02
 SERIES_S = 0.005
 BLOCK_S = 0.001
-REDUCE_S = 0.25
+REDUCE_S = 0.3
+POLISH_S = 0.5  # for a beam, whose trials share the tracks to polish
 CARRIED_REDUCE_S = 0.02
 OTHER_READINGS = 2  # for the figures: one makes their series again, and one folds the sub-bands
 
@@ -43,7 +45,7 @@ def step_costs_s(plan: TrialPlan, *, is_carried: bool = False) -> dict[str, floa
         sizes = spectra_bytes(regions)
         costs_s["prepare"] += TASK_S
         costs_s["fold"] += TASK_S * len(sizes) + STORE_S_PER_BYTE * sum(sizes)
-        costs_s["prune"] += sum(map(job_cost_s, plan.presearch_jobs))
+        costs_s["prune"] += sum(map(job_cost_s, plan.presearch_jobs)) + 2 * STORE_S_PER_BYTE * sum(sizes)
         costs_s["reduce"] = REDUCE_S + STORE_S_PER_BYTE * sum(sizes)
     return costs_s
 
@@ -58,7 +60,7 @@ def reading_cost_s(space: SearchSpace) -> float:
 
 
 def beam_cost_s(space: SearchSpace, readings: int) -> float:
-    """Return the cost of inspecting, dedispersing and folding a filterbank that its trials read so often."""
+    """Return what a beam costs beyond its trials' steps, if they read its filterbank so many times."""
     samples = [trial.n_samples for trial in space.trials]
     per_channel_s = INSPECT_S_PER_VALUE * max(samples) + DEDISPERSE_S_PER_VALUE * sum(samples)
-    return space.channels * per_channel_s + (readings + OTHER_READINGS) * reading_cost_s(space)
+    return POLISH_S + space.channels * per_channel_s + (readings + OTHER_READINGS) * reading_cost_s(space)

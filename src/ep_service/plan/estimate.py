@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
 
-from ep_service.plan.costs import beam_cost_s
+from ep_service.plan.costs import START_S, beam_cost_s
 from ep_service.plan.memory import (
     TABLE_COPIES,
     WORKER_BYTES,
@@ -44,7 +44,7 @@ def estimate(plans: Sequence[BeamPlan], cores: int) -> Estimate:
         blocks=sum(beam.blocks for beam in beams),
         tasks=sum(beam.tasks for beam in beams),
         leaves=sum(beam.leaves for beam in beams),
-        cpu_s=sum(beam.cpu_s for beam in beams),
+        cpu_s=START_S + sum(beam.cpu_s for beam in beams),
         memory_bytes=max(beam.memory_bytes for beam in beams),
         disk_bytes=records_bytes + _held_at_once(plans, scratch_bytes, cores),
     )

@@ -42,7 +42,9 @@ from ep_service.settings.paper import PASS_PROBABILITY
 from ep_service.settings.plan import PlanSettings
 
 FFA_BASE_BYTES = 32e6  # of a block's base level, unless the Doppler range needs more
-FFA_CELL_S_PER_BIN = 1.5e-8  # on the reference core of blocks.py
+# On the reference core of blocks.py. Every block makes its first folds from the samples.
+FFA_CELL_S_PER_BIN = 2.2e-8
+FFA_FIRST_FOLDS_S_PER_SAMPLE = 2e-8
 FFA_BLOCK_S = 10.0  # the most work in one block
 PIECE_COPIES = 4  # of the series, while a P-FFA starts from its samples and their weights
 
@@ -114,7 +116,9 @@ class ExhaustiveSearch(RegionSearch):
         whole = self._block(low, high)
         padding = padding_bytes(self.region)
         base_bytes = min(TABLE_SHARE * self.memory_bytes, max(FFA_BASE_BYTES, 2 * padding))
-        count = ceil(max(whole.table_bytes / (base_bytes - padding), whole.cost_s / FFA_BLOCK_S))
+        count = ceil(
+            max(whole.table_bytes / (base_bytes - padding), whole.leaves * whole.leaf_s / FFA_BLOCK_S)
+        )
         for start, stop in pairwise(np.linspace(low, high, count + 1).tolist()):
             yield self._block(start, stop)
 
@@ -126,7 +130,7 @@ class ExhaustiveSearch(RegionSearch):
             leaves=ffa_cells(self.region, low_hz, high_hz),
             leaf_s=FFA_CELL_S_PER_BIN * bank.bins,
             table_bytes=len(table_rows(self.region, low_hz, high_hz)) * segments * bank.row_bytes,
-            table_s=0.0,
+            table_s=FFA_FIRST_FOLDS_S_PER_SAMPLE * self.region.segmentation.n_samples,
         )
 
 
