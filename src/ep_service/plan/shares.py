@@ -11,7 +11,7 @@ from ep_service.plan.planner import BeamPlan
 # A beam with fewer trials, or costlier ones, keeps its cores busy only if each trial is many tasks.
 FEWEST_CARRIED_TRIALS = 8
 MOST_CARRIED_TRIAL_S = 30.0
-TASK_S = 45.0  # so that progress shows, and a search that is stopped ends soon
+TASK_S = 90.0  # so that progress shows, and a search that is stopped ends soon
 # Every share of a batch reads the filterbank again. That must stay a small part of its work.
 LEAST_WORK_OVER_READING = 3.0
 SHORTEST_TASK_S = 1.0
