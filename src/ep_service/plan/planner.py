@@ -235,7 +235,7 @@ class SearchSpace:
         fitted = {region: calibrations[request] for region, (request, _) in self.requests.items()}
         peaks = self._found_peaks(fitted)
         polished_snr = 0.0
-        if len(self.trials) >= MANY_TRIALS:
+        if len(self.trials) >= MANY_TRIALS and self.settings.method == "default":
             listed = max(SAMPLED_SOURCES, self.settings.max_candidates)
             polished_snr = snr_with(peaks + 1e-300, listed) - POLISH_GAIN_SNR
         whole = {

@@ -51,10 +51,12 @@ int bins_of(int harmonics, const Array<const float, 4>& basis) {
   return 2 * int(basis.shape(3));
 }
 
-Table as_table(const Array<int8_t, 3>& table, int segments, int harmonics, const Array<const float, 4>& basis) {
+Table as_table(const Array<int8_t, 3>& table, int segments, int harmonics,
+               const Array<const float, 4>& basis) {
   const int bins = bins_of(harmonics, basis);
   const int pitch = int(table.shape(2)) / kSubPhases;
-  require(int(table.shape(0)) == segments && basis.shape(2) == kSubPhases && (pitch == bins + kQuad || pitch == 2 * bins),
+  require(int(table.shape(0)) == segments && basis.shape(2) == kSubPhases &&
+              (pitch == bins + kQuad || pitch == 2 * bins),
           "the basis does not match the table");
   return {table.data(), table.shape(1), bins, pitch};
 }
@@ -183,8 +185,8 @@ EP_DEFINE_MODULE(EP_MODULE) {
                      as_complex(out) + i * from.harmonics);
   });
 
-  module.def("tabulate", [spectra](nb::handle given, Array<const double, 1> cycles, Array<const float, 4> basis,
-                                   Array<int8_t, 3> out) {
+  module.def("tabulate", [spectra](nb::handle given, Array<const double, 1> cycles,
+                                   Array<const float, 4> basis, Array<int8_t, 3> out) {
     const Spectra from = spectra(given);
     const Table table = as_table(out, from.segments, from.harmonics, basis);
     require(table.rows == cycles.size(), "the rows do not fit the table");

@@ -25,7 +25,7 @@ using Vector = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 template <class T>
 using Matrix = nb::ndarray<T, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 
-constexpr int TOGETHER = 4;  // terms added for each load and store of the output
+constexpr int TOGETHER = 4;       // terms added for each load and store of the output
 constexpr int64_t SPECTRA = 256;  // turned on their side together, and the most that are summed into one
 
 void require(bool condition, const char* message) {

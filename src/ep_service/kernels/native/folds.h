@@ -41,7 +41,8 @@ inline void interpolate(const Spectra& spectra, const double* cycles, size_t row
 class Filter {
  public:
   static constexpr int kVectors = kStretch / kWidth;
-  static constexpr int kAtOnce = 4 / kVectors;  // folds that share each load of the basis, within the registers
+  static constexpr int kAtOnce =
+      4 / kVectors;  // folds that share each load of the basis, within the registers
 
   // `basis` is the template times cosine and sine, [harmonic][2][point], at points in the first half of the
   // turn. It is copied into the order of use.
@@ -53,8 +54,8 @@ class Filter {
         std::memcpy(to, basis + wave * points + point, sizeof(Stretch));
   }
 
-  // Finds the profiles of some folds from this point, and half a turn on. A fold's harmonics lie `stride` apart.
-  // Half a turn flips the odd harmonics and keeps the even ones, which halves the work.
+  // Finds the profiles of some folds from this point, and half a turn on. A fold's harmonics lie `stride`
+  // apart. Half a turn flips the odd harmonics and keeps the even ones, which halves the work.
   EP_INLINE void apply(const Complex* const (&folds)[kAtOnce], size_t stride, int point, Stretch* near,
                        Stretch* far) const {
     const Floats* waves = waves_.data() + point / kWidth * 2 * harmonics_;
