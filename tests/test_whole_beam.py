@@ -10,12 +10,15 @@ import pytest
 from distributed import LocalCluster
 
 from ep_service import Settings, find_pulsars
+from ep_service.folding.from_beam import Target, fold_subbands_coarsely, observe
+from ep_service.folding.observation import ephemeris_of
 from ep_service.formats import find_beams
 from ep_service.pipeline.commands.completeness import draw_dms
 from ep_service.pipeline.steps.plan_beam import cached_calibrations, outline_beam
 from ep_service.plan import shares
 from ep_service.prepare import inspect_beam, prepare_batch
 from ep_service.prepare.dispersion import sweep_s
+from ep_service.reduce.listing import MOTION_COLUMNS
 from ep_service.simulate import Observation, Pulsar, simulate
 from ep_service.store.files import TRAFFIC
 
@@ -144,3 +147,19 @@ def test_costly_trials_and_those_that_would_not_fit_go_through_the_store(beam_fi
     for change in ({"leaves": 1e12}, {"table_bytes": 2e9}):
         costly = replace(plan.trials[0], jobs=((replace(first, **change), *rest),))
         assert not shares.is_carried(replace(plan, trials=[costly, *plan.trials[1:]]))
+
+
+def test_many_slow_sources_are_folded_from_coarser_samples_at_the_same_phases(tmp_path):
+    pulsar = Pulsar(snr=60, f=3.0, dm=33)
+    truth = simulate(tmp_path / "slow.fil", pulsar, SEEN)
+    laid_out = outline(tmp_path / "slow.fil", dm_min=33, dm_max=33)
+    beam = laid_out.beam
+    (trial,) = laid_out.space.trials
+    row = dict.fromkeys(MOTION_COLUMNS, np.nan) | truth
+    target = Target(trial, ephemeris_of(row, observe(beam, trial)), pulsar.duty)
+    arguments = beam, inspect_beam(beam, Settings()), Settings()
+    (fine,) = fold_subbands_coarsely(*arguments, [target])
+    coarse = fold_subbands_coarsely(*arguments, [target] * 5)[0]
+    assert not np.array_equal(fine.by_band.sums, coarse.by_band.sums)
+    profiles = [each.by_band.sums.sum(axis=0) for each in (fine, coarse)]
+    assert np.corrcoef(profiles)[0, 1] > 0.98

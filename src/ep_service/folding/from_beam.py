@@ -31,6 +31,8 @@ from ep_service.series import SECONDS_PER_DAY, Series, Trial
 from ep_service.settings.data import DataSettings
 
 CLOCK_KNOTS = 7  # a polynomial through so many follows the Earth's turning for half a day
+COARSENINGS = (16, 4, 2, 1)
+TARGETS_WORTH_A_READING = 5
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,17 @@ def add_subbands(
 
 
 def fold_subbands(
-    beam: Beam, cleaning: Cleaning, settings: DataSettings, targets: Sequence[Target]
+    beam: Beam, cleaning: Cleaning, settings: DataSettings, targets: Sequence[Target], coarsening: int = 1
 ) -> list[BandFolder]:
-    """Fold the sub-bands of a filterbank for one or more targets, in one reading."""
+    """Fold the sub-bands of a filterbank for one or more targets, in one reading.
+
+    At least `coarsening` recorded samples are summed into one.
+    """
     header = beam.header
     clock = clock_for(header, settings)
-    sample_time_s = min(target.trial.sample_time_s for target in targets)
+    sample_time_s = max(
+        min(target.trial.sample_time_s for target in targets), coarsening * header.sample_time_s
+    )
     downsampling = round(sample_time_s / header.sample_time_s)
 
     def phase_of_samples(target: Target, samples: Floats) -> Floats:
@@ -98,6 +105,25 @@ def fold_subbands(
         for folder in folders:
             folder.add(piece, start)
     return folders
+
+
+def fold_subbands_coarsely(
+    beam: Beam, cleaning: Cleaning, settings: DataSettings, targets: Sequence[Target]
+) -> list[BandFolder]:
+    """Do the same, but where many targets are slow, fold those from coarser samples in other readings."""
+    folders: dict[int, BandFolder] = {}
+    for coarsening in COARSENINGS:
+        sample_time_s = coarsening * beam.header.sample_time_s
+        group = [
+            n
+            for n, target in enumerate(targets)
+            if n not in folders
+            and (coarsening == 1 or sample_time_s * target.ephemeris.f0_hz * target.bins < 1)
+        ]
+        if len(group) >= (1 if coarsening == 1 else TARGETS_WORTH_A_READING):
+            made = fold_subbands(beam, cleaning, settings, [targets[n] for n in group], coarsening)
+            folders |= zip(group, made, strict=True)
+    return [folders[n] for n in range(len(targets))]
 
 
 def _series_cube(fold: Fold) -> Cube:
