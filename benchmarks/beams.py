@@ -48,7 +48,7 @@ def compare(path: Path, flags: str) -> None:
 
 
 def htru(size: Size) -> None:
-    """300 DM trials of a beam like HTRU-S at high latitude, with default settings."""
+    """About 300 DM trials of a beam like HTRU-S at high latitude, with default settings."""
     compare(simulated("htru.fil", BINARY, HTRU, size), f"--dm-min 12 --dm-max {13 if size.is_small else 45}")
 
 
@@ -72,7 +72,7 @@ def circular(size: Size) -> None:
 
 
 def traffic(size: Size) -> None:
-    """The store's requests and bytes for 64 DM trials, of a beam with fewer channels than HTRU-S."""
+    """The store's requests and bytes for 60 DM trials, of a beam with fewer channels than HTRU-S."""
     from distributed import LocalCluster
 
     from ep_service import find_pulsars
