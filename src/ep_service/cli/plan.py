@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
     if seen.nearby_cpu_s:
         print("\nCore-hours of nearby choices, extrapolated from this one; a dash is out of reach:")
         snrs, shares = (sorted(set(values)) for values in zip(*seen.nearby_cpu_s, strict=True))
-        cells = {choice: f"{s / 3600:.2g}" if s < inf else "-" for choice, s in seen.nearby_cpu_s.items()}
+        cells = {choice: f"{s / 3600:.3g}" if s < inf else "-" for choice, s in seen.nearby_cpu_s.items()}
         print_rows(
             ("--snr", *(f"completeness {share:g}" for share in shares)),
             [(f"{snr:g}", *(cells[snr, share] for share in shares)) for snr in snrs],
