@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from beams import AGAINST
 from crowded_beam import DM_RANGE, SPINS_HZ, crowded_beam, draw_pulsars, drift_hz_s, header_of
-from harness import COMMAND, Size, children_cpu_s, run_chosen, search
+from harness import COMMAND, Size, calibrated_search, children_cpu_s, run_chosen
 from scipy.optimize import minimize
 from scipy.special import log_ndtr
 
@@ -128,8 +128,7 @@ def presto(size: Size) -> None:
 def _ours(name: str, flags: str, size: Size, command: Sequence[str] = COMMAND) -> None:
     path = crowded_beam(size)
     flags = f"{flags} --dm-min {DM_RANGE[0]} --dm-max {DM_RANGE[1]} {LISTED}"
-    subprocess.run([*command, "plan", path, *flags.split()], check=True, capture_output=True)
-    found = search(path, flags, command)
+    found = calibrated_search(path, flags, command)
     numbers = [[float(row[name] or 0) for name in ("snr", "f0_hz", "accel_m_s2")] for row in found.rows]
     candidates = [Found(snr, spin_hz, drift_hz_s(spin_hz, accel)) for snr, spin_hz, accel in numbers]
     judge(name, candidates, header_of(size).length_s, found.whole_cpu_s)

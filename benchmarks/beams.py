@@ -7,13 +7,12 @@ installation, such as an earlier release, to run each search with both and get t
 import os
 import re
 import shlex
-import subprocess
 import tempfile
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from harness import COMMAND, Search, Size, run_chosen, search
+from harness import COMMAND, Search, Size, calibrated_search, run_chosen
 from surveys import HTRU, PMPS, SHORT, simulated
 
 from ep_service.simulate import Observation, Pulsar
@@ -38,9 +37,7 @@ def compare(path: Path, flags: str) -> None:
     costs_s = []
     for name, command in (("this", COMMAND), ("other", AGAINST)):
         if command:
-            # Planning calibrates, which a survey does only once.
-            subprocess.run([*command, "plan", path, *flags.split()], check=True, capture_output=True)
-            found = search(path, flags, command)
+            found = calibrated_search(path, flags, command)
             costs_s.append(found.whole_cpu_s)
             print(f"{name}: {_describe(found)}", flush=True)
     if AGAINST:

@@ -6,6 +6,7 @@ import json
 import os
 import resource
 import shlex
+import subprocess
 import sys
 import tempfile
 import time
@@ -101,6 +102,18 @@ def search(path: Path, flags: str, command: Sequence[str] = COMMAND) -> Search:
         with Path(out, "candidates.csv").open(newline="") as file:
             rows = list(csv.DictReader(file))
         return Search(json.loads(Path(out, "run.json").read_text()), rows, wall_s, peak_bytes, cpu_s, printed)
+
+
+def plan(path: Path, flags: str, command: Sequence[str] = COMMAND) -> str:
+    return subprocess.run(
+        [*command, "plan", path, *flags.split()], check=True, capture_output=True, text=True
+    ).stdout
+
+
+def calibrated_search(path: Path, flags: str, command: Sequence[str] = COMMAND) -> Search:
+    """Search, with the calibrations already cached."""
+    plan(path, flags, command)
+    return search(path, flags, command)
 
 
 def run_chosen(parts: Sequence[Callable[[Size], None]], description: str | None) -> None:

@@ -15,7 +15,7 @@ from pathlib import Path
 from unittest import mock
 
 from blind import SHORTEST_ORBIT, Population, blind_trials, write_series
-from harness import COMMAND, ONE_CORE, Search, Size, run_chosen, search
+from harness import COMMAND, ONE_CORE, Size, calibrated_search, plan, run_chosen, search
 
 from ep_service.simulate import Observation, Pulsar, simulate
 
@@ -37,18 +37,6 @@ def _filterbank(size: Size) -> Path:
     return path
 
 
-def _plan(path: Path, flags: str) -> str:
-    return subprocess.run(
-        [*COMMAND, "plan", path, *flags.split()], check=True, capture_output=True, text=True
-    ).stdout
-
-
-def _calibrated_search(path: Path, flags: str) -> Search:
-    """Search, with the calibrations already cached."""
-    _plan(path, flags)
-    return search(path, flags)
-
-
 def jerk(size: Size) -> None:
     """A whole jerk search from 1 to 500 Hz, step by step."""
     tally = blind_trials(Population(model="jerk", snr=12, band_hz=(1, 500)), size, 5)
@@ -68,7 +56,7 @@ def memory(size: Size) -> None:
         (_series(size), f"{WIDE_JERK} --f-min 1 --f-max 500 --memory 600MB"),
         (long, "--model circular --f-min 985 --f-max 995 --snr 13"),
     ]:
-        found = _calibrated_search(path, f"{flags} {ONE_CORE} {size.flags}")
+        found = calibrated_search(path, f"{flags} {ONE_CORE} {size.flags}")
         top_hz = float(found.top["f0_hz"])
         print(f"{path.name} {flags}: peak {found.peak_bytes / 1e9:.2f} GB; top at {top_hz:.2f} Hz")
     long.unlink()
@@ -76,7 +64,7 @@ def memory(size: Size) -> None:
 
 def _share_of_ideal(path: Path, flags: str) -> float:
     """Return what a second worker gains, over what a second, separate search does."""
-    one_worker_s = _calibrated_search(path, f"{flags} --workers 1").wall_s
+    one_worker_s = calibrated_search(path, f"{flags} --workers 1").wall_s
     two_workers_s = search(path, f"{flags} --workers 2").wall_s
     with ThreadPoolExecutor(2) as pool:
         apart_s = max(found.wall_s for found in pool.map(search, [path] * 2, [f"{flags} --workers 1"] * 2))
@@ -113,7 +101,7 @@ def scaling(size: Size) -> None:
         "DM trials": (_filterbank(size), f"{by_dm} 1.9", f"{by_dm} 19.9"),
     }
     for name, (path, *ranges) in cases.items():
-        small, large = (_calibrated_search(path, f"{flags} {ONE_CORE} {size.flags}") for flags in ranges)
+        small, large = (calibrated_search(path, f"{flags} {ONE_CORE} {size.flags}") for flags in ranges)
         print(
             f"ten times the {name}: x{large.cpu_s / small.cpu_s:.1f} CPU, "
             f"x{large.wall_s / small.wall_s:.1f} wall, "
@@ -150,7 +138,7 @@ def estimates(size: Size) -> None:
         "--method ffa --model freq --f-min 100 --f-max 200",
         "--method ffa --model accel --accel-max 50 --f-min 140 --f-max 146",
     ):
-        printed = _plan(_series(size), f"{flags} {size.flags}")
+        printed = plan(_series(size), f"{flags} {size.flags}")
         planned = {
             name: float(re.findall(rf"{name}: ([\d.e+-]+)", printed)[0])
             for name in ("leaves", "core-hours", "memory")

@@ -65,7 +65,8 @@ def _estimate_beam(plan: BeamPlan, cores: int) -> Estimate:
     count = sum(n for _, n in trials)
     # A filterbank's sums wait on disk between dedispersion and whitening.
     sums_bytes = max(series_bytes(trial.regions) for trial, _ in trials) if space.channels else 0
-    if is_carried(plan):
+    carried = is_carried(plan)
+    if carried:
         sizes = sorted(len(share) for batch in share_out(plan, cores) for share in batch)
         tasks = readings = len(sizes)
         memory_bytes = max(carried_bytes(trial.regions, trial.table_bytes) for trial, _ in trials)
@@ -81,12 +82,11 @@ def _estimate_beam(plan: BeamPlan, cores: int) -> Estimate:
             series_bytes(trial.regions) + sum(spectra_bytes(trial.regions)) for trial, _ in trials
         )
         scratch_bytes = min(count, held) * (sums_bytes + stored_bytes)
-    presearched = not is_carried(plan)
     return Estimate(
         dm_trials=count,
         blocks=sum(n * _count_blocks(trial) for trial, n in trials),
         tasks=tasks,
-        leaves=sum(n * _count_leaves(trial, presearched) for trial, n in trials),
+        leaves=sum(n * _count_leaves(trial, presearched=not carried) for trial, n in trials),
         cpu_s=beam_cost_s(space, readings) + trials_cost_s(plan),
         memory_bytes=memory_bytes,
         disk_bytes=scratch_bytes,
