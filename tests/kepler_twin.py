@@ -242,7 +242,7 @@ class Node:
                 shares[later] -= overlap * shares[axis]
                 axes[later] -= overlap * axes[axis]
             width = self.constants["root_width"][1 + axis]
-            steps = width / self.constants["step"]
+            steps = width / self.constants["step"][axis]
             self.rule["offset"][1 + axis] = frame.with_line(F(0), F(0), width * axes[axis])
             self.rule["halvings"][1 + axis] = np.sum(steps * norm2 * steps > F(1.001 * 4.0 ** np.arange(60)))
 
@@ -333,6 +333,12 @@ class Node:
         moved["c"][:, :2] += change[:, :2]
         moved["c"][:, 2:] = change[:, 2:]
         return moved
+
+
+def rarity(constants, cells):
+    a, jerk = (cells["c"][:, 2:4] * constants["per_middling"]).T
+    size2 = a * a + jerk * jerk
+    return size2 / (size2 + 1) - constants["typical_rarity"]
 
 
 def settle(setup, constants, tree, stage, line, cells):

@@ -61,10 +61,9 @@ class Frame:
         norm2 = even * even * even2 + odd * odd * odd2
         _, a, j = orbits["root_width"]
         inverse = 1 / norm2
-        per_step = 1 / orbits["step"]
         reach = [a * even, a * odd], [-(j * odd * odd2 * inverse), j * even * even2 * inverse]
-        a = a * per_step
-        j = j * per_step
+        a = a / orbits["step"][0]
+        j = j / orbits["step"][1]
         return reach, (a * a * norm2, j * j * (even2 * inverse) * odd2)
 
     def lift(self, even, odd):
@@ -116,7 +115,7 @@ def split_orbits(setup, orbits, tree, shapes, stage, line, cells):
         even, odd = frame.at_centre(cells["c"][:, 2], cells["c"][:, 3])
         even = even * (width * frame.even_rms * frame.even_turn)
         odd = odd * (width * frame.odd_rms * frame.odd_turn)
-        wide = even * even + odd * odd > orbits["step"] * orbits["step"]
+        wide = even * even + odd * odd > orbits["step"][2] * orbits["step"][2]
         settled.append(cells[physical & ~wide])
 
         cells = np.repeat(cells[physical & wide], 2)
@@ -243,7 +242,10 @@ def prune(tables, folds, trees):
             own_bins = (phase[:, None] // layout.SUB_PHASES + np.arange(setup["cell_bins"])) % bins
             term = profiles[stage["segment"], row[:, None], phase[:, None] % layout.SUB_PHASES, own_bins]
             cells["sum"] = np.clip(cells["sum"] + term, -32768, 32767)
-            cells = cells[cells["sum"].max(axis=1) > stage["threshold"]]
+            rarity = kepler_twin.rarity(tables.constants[0], cells) if tables.geometry == "kepler" else F(0)
+            cells = cells[
+                cells["sum"].max(axis=1) > stage["threshold"] + np.trunc(stage["handicap"] * rarity)
+            ]
 
             cells = cells[np.argsort(rank_keys(cells))[::-1]]
             kept = []

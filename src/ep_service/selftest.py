@@ -24,6 +24,7 @@ from ep_service.series import Series, Trial
 ORBIT = Circular(max_axis=0.02, max_w=(2 * pi / 48) ** 2)
 SPIN_HZ = 200.3
 SAMPLES_PER_SEGMENT = 8191
+HANDICAP_SHARE = 0.2  # of each threshold
 DRIFT_HZ = 3.0  # the table's reach either side of the seeds
 ROUNDING = 1e-5  # of the largest value: how far a step that is not exact may differ
 
@@ -100,7 +101,9 @@ class Problem:
     def tables(self) -> Tables:
         first, last = self.thresholds
         thresholds = np.sqrt(np.linspace(first**2, last**2, self.segments))
-        levels = Levels(thresholds, self.record_snr, self.survivor_cap, self.recorded_cap)
+        levels = Levels(
+            thresholds, self.record_snr, self.survivor_cap, self.recorded_cap, HANDICAP_SHARE * thresholds
+        )
         return self.passes.tables(levels, len(self._rows), self.counts_per_sigma)
 
     @cached_property

@@ -14,8 +14,8 @@ FIELDS = PROBLEM.tables.constants.dtype.descr
 # All but the last keep the struct's size.
 MISTAKES = {
     "swapped": ([FIELDS[1], FIELDS[0], *FIELDS[2:]], "max_w, step"),
-    "renamed": ([("stride", "f4"), *FIELDS[1:]], "step, stride"),
-    "retyped": ([("step", "i4"), *FIELDS[1:]], "step"),
+    "renamed": ([("stride", "f4", (3,)), *FIELDS[1:]], "step, stride"),
+    "retyped": ([("step", "i4", (3,)), *FIELDS[1:]], "step"),
     "split": ([*FIELDS[:-1], ("root_width", "f4", (2,)), ("more", "f4")], "more, root_width"),
     "longer": ([*FIELDS, ("more", "f4")], "more"),
 }

@@ -85,7 +85,7 @@ def test_the_keplerian_kernel_keeps_the_twins_survivors(band_cycles):
     table = MockSky(passes, seed=3, band_cycles=band_cycles).draw(11)
     seed = np.rint(table.track.frequency[passes.anchors] / passes.duty_class.seed_spacing).astype(int)
     trees = passes.trees(seed - 1, seed + 2, 3, table.first_row, table.spins)
-    tables = passes.tables(Levels(RISING, 30, 200), table.folds.shape[1], 16)
+    tables = passes.tables(Levels(RISING, 30, 200, handicaps=RISING / 3), table.folds.shape[1], 16)
 
     found, _ = assert_twins_agree(tables, table.folds, trees)
 

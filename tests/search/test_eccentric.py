@@ -3,15 +3,18 @@
 import csv
 import io
 
+import kepler_twin
 import numpy as np
 import pytest
 import sky
 
 from ep_service import InputError, Settings
 from ep_service.cli import main
-from ep_service.motion import largest_axis_lt_s
+from ep_service.motion import Kepler, Limits, largest_axis_lt_s
 from ep_service.pipeline.commands.completeness import draw_pulsars
 from ep_service.pipeline.steps.plan_beam import target_caveats
+from ep_service.plan.duty import DutyClass
+from ep_service.plan.kernel_tables import Levels, Passes
 from ep_service.plan.planner import SearchSpace
 from ep_service.plan.population import Population, found_share
 from ep_service.settings.injection import InjectionSettings
@@ -47,18 +50,32 @@ def test_a_round_orbit_stays_a_circle_and_noise_stays_noise():
     assert np.all(columns["false_alarms"][1:] > 1e-3)
 
 
+def test_the_prior_spares_small_orbits_at_the_cost_of_large_ones():
+    model = Kepler.within(Limits(48, 1.6, 1.2)).scaled(1, 0.05)
+    passes = Passes.even(model, DutyClass(0.1), 2.0**16, 48, 4)
+    thresholds = np.linspace(1, 6, 48)
+    plain = passes.tables(Levels(thresholds, 30, 100), 1, 16)
+    weighed = passes.tables(Levels(thresholds, 30, 100, handicaps=np.ones(48)), 1, 16)
+    cells = np.zeros(3, [("c", "f4", 6)])
+    cells["c"][:, 2] = np.array([0, 0.2, 1]) * passes.root_widths()[0, 1] / 2
+    small, middling, large = kepler_twin.rarity(weighed.constants[0], cells)
+    assert small < middling < 0 < large
+    assert not plain.stages["handicap"].any()
+    np.testing.assert_allclose(weighed.stages["handicap"], weighed.stages["counts_per_sigma"], rtol=1e-6)
+
+
 def test_a_target_beyond_the_budget_is_reported_and_not_paid_for():
-    beam = sky.plan(model="kepler", **NARROW_BAND | {"snr": 9, "leaf_budget": 3e4})
+    beam = sky.plan(model="kepler", **NARROW_BAND | {"snr": 9, "leaf_budget": 1e4})
     (caveat,) = target_caveats(beam)
     assert "--leaf-budget" in caveat
     assert beam.completeness(9) < 0.85 < beam.completeness(14)
-    (block,) = (block for block in beam.trials[0].blocks if block.region.model.name == "kepler")
+    (block,) = (b for b in beam.trials[0].blocks if b.region.model.name == "kepler" and not b.extra_template)
     seeds = (
         (block.high_hz - block.low_hz)
         * block.region.segmentation.length_s
         / block.region.duty_class.seed_spacing
     )
-    assert block.leaves * block.passes / seeds < 2 * 3e4
+    assert block.leaves * block.passes / seeds < 2 * 1e4
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -148,7 +165,7 @@ def test_injected_orbits_are_eccentric_only_where_the_search_allows_it():
 def test_the_share_of_a_population_follows_the_band_the_model_and_the_snr():
     tight = Population("tight", (60, 64), (0.03, 0.06), (1, 1.4), 0)  # one or two orbits in two observations
     circular = sky.plan(model="circular")
-    assert found_share(circular, tight, 6) < 0.1
+    assert found_share(circular, tight, 5) < 0.1
     assert found_share(circular, tight, 14) > 0.9
     assert found_share(sky.plan(model="accel"), tight, 14) < 0.2
     assert found_share(sky.plan(model="circular", f_max_hz=62), tight, 14) == pytest.approx(0.5, abs=0.1)

@@ -30,7 +30,8 @@ SETUP = np.dtype(
     ]
 )
 STAGE = np.dtype(
-    _fields("i4", "segment threshold record_level") + _fields("f4", "counts_per_sigma time centre half")
+    _fields("i4", "segment threshold record_level")
+    + _fields("f4", "counts_per_sigma time centre half handicap")
 )
 TREE = np.dtype(
     _fields("i4", "pass seeds")

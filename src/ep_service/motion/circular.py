@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ep_service.motion.limits import LIGHT_M_S, Limits
 from ep_service.motion.model import JUST_INSIDE, Cells, Floats, Model, Track, clip_term, least_squares
-from ep_service.motion.tiling import orbit_shapes
+from ep_service.motion.tiling import largest_extents, orbit_shapes
 from ep_service.series import SECONDS_PER_DAY
 
 # The polish may leave the bounds this far, so that an orbit on their edge is not held back.
@@ -44,7 +44,8 @@ BISECTIONS = 28
 # The mirrors of the structs in kernels/native/circular.h.
 CONSTANTS = np.dtype(
     [
-        *((name, "f4") for name in ("step", "max_w", "mass_scale", "shapes_per_radian")),
+        ("step", "f4", (3,)),
+        *((name, "f4") for name in ("max_w", "mass_scale", "shapes_per_radian")),
         ("root_width", "f4", (3,)),
     ]
 )
@@ -166,7 +167,7 @@ class Circular(Model):
         self, frequency: float, step: float, root_widths: Floats, longest_half: float
     ) -> tuple[NDArray[np.void], NDArray[np.void]]:
         constants = np.zeros(1, CONSTANTS)
-        constants["step"] = step
+        constants["step"] = largest_extents(step, (2, 3, 4))  # on a short arc, w first shows in the snap
         constants["max_w"] = self.cell_w
         constants["mass_scale"] = self.mass_scale(frequency)
         constants["shapes_per_radian"] = SHAPES_PER_RADIAN

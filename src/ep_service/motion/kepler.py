@@ -66,9 +66,9 @@ class Kepler(Model):
     terms = 6
     followed_share = 0.75
     anchor_share = 0.55  # from nearer an end, a pass would run a long way past periastron on one side
-    leaf_s = 1.5e-8
+    leaf_s = 1.1e-8
     tree_leaves = 100_000  # a node's rule costs as much as hundreds of leaves, so many should share it
-    leaf_budget = 2.4e6
+    leaf_budget = 2e6
     nonlinear: ClassVar[dict[str, int]] = {"w": 2, "e_cos": 0, "e_sin": 0}
 
     # ---- Bounds ----

@@ -7,13 +7,22 @@ lower curves, so a parent's sum stays valid for both its halves.
 from math import comb, factorial, pi
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ep_service.motion.model import Floats
 
+# Each segment is added at an end of the window, where a curve of higher order strays further for its rms. So
+# a cell is narrower along those. The law was fitted by injection, at equal leaves.
+FIRST_ORDER_STEPS = 1.4
+NARROWING_POWER = 2 / 3
 # `orbit_shapes` holds w above this, where its formulas lose their digits but the shapes no longer change.
 LEAST_W = 1e-4
 NUDGE_W = 1e-2  # the step of its numerical derivative
+
+
+def largest_extents(step: float, orders: ArrayLike) -> Floats:
+    """Return the rms extent at which a cell is halved, along curves of these polynomial orders."""
+    return FIRST_ORDER_STEPS * step / np.asarray(orders) ** NARROWING_POWER
 
 
 def middle_out(anchors: NDArray[np.int64], segments: int) -> NDArray[np.int64]:

@@ -27,7 +27,7 @@ WIDE_BAND = 8.0  # in Doppler shifts; beyond it, few seeds feel the edges
 # ---- The shape of the thresholds ----
 # The share of a pulsar's S/N that thresholds are made for. The target costs a third more leaves at 0.95, and
 # below 0.8 the completeness rises less steeply above it.
-KERNEL_EFFICIENCY = 0.85
+KERNEL_EFFICIENCY = 0.8
 # The pulsars that decide the completeness are those that noise has made fainter. So thresholds are made for
 # one that has fallen this share of the way to the target's quantile.
 UNLUCKY_SHARE = 0.6
@@ -48,7 +48,7 @@ FIRST_SUCCESSES = 1.5
 MOST_FIRST_PASS_PROBABILITY = 0.7
 MOST_MULTIPLIER_ADDED = 6.0  # to the first guess, which is some 700 times its leaves
 # Beside the cost of a seed's rows of the table, pruning to fewer leaves than this would save nothing.
-FREE_LEAVES_PER_SEGMENT = 12
+FREE_LEAVES_PER_SEGMENT = 16
 MOST_SURVIVORS_PER_SEED = 1e6  # a search beyond this is refused before its trials take hours
 
 BUDGET_STEP_SNR = 0.5  # by which a target that is over budget is raised, until thresholds can be made for it
@@ -56,7 +56,7 @@ BUDGET_STEP_SNR = 0.5  # by which a target that is over budget is raised, until 
 # ---- Real pulses, at a --shape-effort of 1 ----
 # They match the template less well, so they look fainter. While leaves cost less than the rest of a search,
 # lower thresholds find more of them than other templates would. So a seed gets this many more leaves.
-SHAPE_LEAVES_PER_SEGMENT = 70
+SHAPE_LEAVES_PER_SEGMENT = 100
 # Beyond that, other templates find more. Each kind has a sharpness, and a share of the leaves of the region's
 # own template. It is left out while those would cost less than its table.
 EXTRA_TEMPLATES = {
@@ -65,7 +65,7 @@ EXTRA_TEMPLATES = {
     "wide": (0.5, 0.3),
     "narrow": (2.0, 0.25),
 }
-TABLE_LEAVES_PER_SEGMENT = 30  # the cost of a seed's rows, at a sharpness of 1
+TABLE_LEAVES_PER_SEGMENT = 40  # the cost of a seed's rows, at a sharpness of 1
 
 # ---- The trials ----
 # About 400 trials fix the S/N of the target to about MARGIN_SNR. Up to twice the rounds are run, if need be.
@@ -79,6 +79,7 @@ FIRST_HALF_BELOW_SNR = 0.8  # the first guess of the half-found S/N is this far 
 # doubt, and mostly above the middle, where the pulsars that count against the target are lost.
 LOWEST_TRIAL = -1.6
 TRIAL_RANGE = 3.8
+TRIAL_CAP_SHARE = 0.05  # of a search's survivor cap. More would only keep the pulsar's many near matches
 MOST_CHANGE = 2.0  # of the multiplier in one round, since the fit holds only near the trials
 SETTLED_CHANGE = 0.3  # which moves the half-found S/N by about the fit's own error
 
@@ -165,6 +166,7 @@ class Calibration:
     multiplier: float  # the cost multiplier
     least_multiplier: float  # below which the table, not the leaves, is the cost
     thresholds: Floats
+    handicaps: Floats
     presearch_thresholds: Floats
     growth: Floats  # unpruned leaves of one seed at each stage
     growth_index: Floats  # their power law against the size of the motion
@@ -205,7 +207,8 @@ def _trial_levels(request: Request, stopping: Stopping, multiplier: float) -> Le
             f"one seed of this search would keep {survivors.max():.1g} survivors, which is out of reach; "
             "raise --snr or --porb-min, or lower --completeness, --mc-max or --f-max."
         )
-    return Levels(thresholds, request.record_snr, roomy_cap(survivors.max()))
+    cap = roomy_cap(TRIAL_CAP_SHARE * survivors.max())
+    return Levels(thresholds, request.record_snr, cap, handicaps=stopping.handicaps)
 
 
 def _seek_multiplier(
@@ -289,6 +292,7 @@ def calibrate(request: Request) -> Calibration:
         multiplier=curve.multiplier,
         least_multiplier=least,
         thresholds=thresholds,
+        handicaps=stopping.handicaps,
         presearch_thresholds=presearch_thresholds,
         growth=growth,
         growth_index=np.log2(growth / half_motion_growth),
@@ -328,6 +332,7 @@ def _calibrate_extra(
         own,
         multiplier=multiplier,
         thresholds=thresholds,
+        handicaps=stopping.handicaps,
         growth=growth,
         survival=stopping.survival(thresholds, 0.0),
     )

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from ep_service.kernels.layout import QUAD, SUB_PHASES, row_bytes
 from ep_service.motion import Floats
+from ep_service.motion.tiling import FIRST_ORDER_STEPS
 from ep_service.plan.template import Template
 
 # The sizes that suit a pulse of this FWHM. Narrower classes scale them all together.
 REFERENCE_DUTY = 0.1
-STEP_CYCLES = 0.035  # the largest rms extent of a cell along one direction
+STEP_CYCLES = 0.035  # the scale of a cell's rms extents; see motion/tiling.py
 PHASE_BINS = 32
 ROWS_PER_CYCLE = 12  # of the table, for each cycle per segment of frequency
 HARMONICS = 8  # all but 0.2% of the template's power
@@ -49,7 +50,7 @@ class DutyClass:
 
     @property
     def step(self) -> float:
-        """The largest rms phase extent of a cell along any one direction, in cycles."""
+        """The scale of a cell's rms extents of phase, in cycles."""
         return STEP_CYCLES / self.sharpness
 
     @property
@@ -76,8 +77,8 @@ class DutyClass:
 
     @property
     def seed_spacing(self) -> float:
-        """In cycles per segment: one step of rms phase across a single segment."""
-        return self.step * sqrt(12)
+        """In cycles per segment: as wide a cell as a single segment allows."""
+        return FIRST_ORDER_STEPS * self.step * sqrt(12)
 
     @property
     def harmonics(self) -> int:

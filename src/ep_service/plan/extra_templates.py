@@ -41,7 +41,7 @@ def extra_searches(
             region=region,
             calibration=calibration,
             gain=deep.gain * region.duty_class.sharpness / deep.region.duty_class.sharpness,
-            levels=replace(deep.levels, thresholds=calibration.thresholds),
+            levels=replace(deep.levels, thresholds=calibration.thresholds, handicaps=calibration.handicaps),
             survival=calibration.survival,
             extra_template=name,
         )

@@ -17,8 +17,9 @@ from ep_service.plan.segments import Segmentation, bins_in, taper
 SIGNAL_BINS = 12  # either side of the track
 NOISE_BINS = 4096
 FOUND_WITHIN_STEPS = 1.7  # rms distance from which the polish reliably reaches the true track
-TREES_AT_ONCE = 8
-SEED_REACH = 2  # seeds either side of the true one
+TREES_RUN = (1, 3, 8, 20, 50)  # by the end of each call of the kernel
+GOLDEN_RATIO = (1 + sqrt(5)) / 2
+SEED_REACH = 1  # seeds either side of the true one
 FENCE_CYCLES = (0.3, 1.8)  # the rows that are blanked: cycles per segment from the true frequency
 
 
@@ -95,8 +96,9 @@ class MockSky:
         span = int(np.ptp(seed)) + 2 * SEED_REACH + 1
         trees = passes.trees(seed - SEED_REACH, seed + SEED_REACH + 1, span, table.first_row, table.spins)
         tables = passes.tables(levels, table.folds.shape[1], COUNTS_PER_SIGMA)
-        stride = ceil(len(trees) / TREES_AT_ONCE)  # a few passes at a time, since one success is enough
-        for some in (trees[start::stride] for start in range(stride)):
+        # One success is enough, and a success is what costs. So ever more passes run at once, far apart.
+        trees = trees[np.argsort(np.arange(len(trees)) * GOLDEN_RATIO % 1)]
+        for some in np.split(trees, [count for count in TREES_RUN if count < len(trees)]):
             survivors = self._backend.prune(tables, table.folds, some)[0]
             if len(survivors):
                 phase = passes.model.track(passes.parameters(some, survivors), self._times).phase

@@ -1,7 +1,7 @@
 """Turn a model, a tiling and thresholds into the tables that the pruning loop reads."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from math import factorial
 from typing import Self
 
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ep_service.kernels import layout
 from ep_service.motion import Cells, Floats, Model
 from ep_service.motion.polynomial import legendre_rms
-from ep_service.motion.tiling import legendre_directions, middle_out
+from ep_service.motion.tiling import largest_extents, legendre_directions, middle_out
 from ep_service.plan.duty import DutyClass
 
 INT16_LIMIT = 32767
@@ -32,6 +32,7 @@ class Levels:
     record_snr: float  # from which a seed's best cell is recorded early, in case the pulsar fades later
     survivor_cap: int
     recorded_cap: int = 256  # replaces the cap from then on, since a bright source has many near matches
+    handicaps: Floats | None = None  # for each stage: how far a threshold rises with a cell's rarity
 
 
 def roomy_cap(noise_survivors: float) -> int:
@@ -87,11 +88,14 @@ class Passes:
         # Thresholds follow the weight summed, not the stages run, so masked data cost no false alarms.
         summed = np.cumsum(self.weights[self.order], axis=1)
         segments = len(self.weights)
-        threshold = np.interp(summed / summed[:, -1:] * segments, np.arange(segments) + 1, levels.thresholds)
+        by_weight = partial(np.interp, summed / summed[:, -1:] * segments, np.arange(segments) + 1)
+        threshold = by_weight(levels.thresholds)
         sigma = counts_per_sigma * np.sqrt(np.maximum(summed, LEAST_WEIGHT))
         stages["counts_per_sigma"] = sigma
         stages["threshold"] = np.clip(threshold * sigma, -INT16_LIMIT, INT16_LIMIT - 1)
         stages["record_level"] = np.minimum(levels.record_snr * sigma, INT16_LIMIT - 1)
+        if levels.handicaps is not None:
+            stages["handicap"] = by_weight(levels.handicaps) * sigma
         return replace(shared, setup=setup, stages=stages)
 
     def trees(
@@ -168,8 +172,9 @@ class Passes:
         widths = self.root_widths()
         rules = unit_rules.copy()
         rules["offset"] *= widths[:, None, :, None].astype(np.float32)
-        rms = np.stack([legendre_rms(order, half) for order in range(1, model.terms)], axis=-1)
-        rules["halvings"] = halvings_for(widths[:, None] * rms / duty_class.step)
+        orders = range(1, model.terms)
+        rms = np.stack([legendre_rms(order, half) for order in orders], axis=-1)
+        rules["halvings"] = halvings_for(widths[:, None] * rms / largest_extents(duty_class.step, orders))
 
         constants, shapes = model.geometry_tables(self.cycles, duty_class.step, widths[0], half[-1])
         return layout.Tables(

@@ -200,6 +200,8 @@ class SearchSpace:
             completeness = min(completeness, max(LEAST_TARGET, round(attainable, 2)))
         is_left_to_planner = settings.shape_effort is None and not settings.pass_probability
         spare = spare_leaves(self._regions, self.trials) if is_left_to_planner else 0.0
+        # A richer model's other templates serve the simpler one beside it too.
+        served = {replace(each, model=each.model.simpler) for each in self._regions if each.model.simpler}
         return {
             region: Request.for_region(
                 region,
@@ -211,7 +213,9 @@ class SearchSpace:
                 record_snr=max(LOWEST_RECORD_SNR, self._rounded_noise_snr + RECORD_ABOVE_NOISE),
                 bright_snr=self.bright_snr,
                 leaf_budget=settings.leaf_budget or region.model.leaf_budget,
-                shape_effort=0.0 if settings.pass_probability else settings.effort_on_shapes,
+                shape_effort=0.0
+                if settings.pass_probability or region in served
+                else settings.effort_on_shapes,
                 spare_leaves=spare,
             )
             for region in self._regions
@@ -265,7 +269,7 @@ class SearchSpace:
             levels = Levels(zeros + self.noise_threshold_snr - FFA_FINAL_BELOW_NOISE, np.inf, cap)
             return RegionSearch(index, region, None, 1.0, levels, zeros, 1, memory_bytes)
         request, gain = self.requests[region]
-        levels = Levels(calibration.thresholds, request.record_snr, cap)
+        levels = Levels(calibration.thresholds, request.record_snr, cap, handicaps=calibration.handicaps)
         return RegionSearch(
             index,
             region,
@@ -288,10 +292,12 @@ class SearchSpace:
             stride = FFA_PRESEARCH_ROW_STRIDE
             thresholds = np.full(len(deep.survival), FFA_PRESEARCH_SHARE * self.bright_snr)
             survival = deep.survival
+        cap = deep.region.model.presearch_cap
+        levels = replace(deep.levels, thresholds=thresholds, recorded_cap=cap, handicaps=None)
         return replace(
             deep,
             region=replace(deep.region, duty_class=replace(deep.region.duty_class, row_stride=stride)),
-            levels=replace(deep.levels, thresholds=thresholds, recorded_cap=deep.region.model.presearch_cap),
+            levels=levels,
             survival=survival,
             passes=min(PRESEARCH_PASSES, deep.passes),
             is_presearch=True,

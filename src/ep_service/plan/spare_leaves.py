@@ -7,12 +7,13 @@ data are nearly the whole cost, and it gains more.
 
 from collections.abc import Mapping, Sequence
 
+from ep_service.plan.calibration import SHAPE_LEAVES_PER_SEGMENT
 from ep_service.plan.regions import Region
 from ep_service.series import Trial
 
 SERIES_S_PER_SAMPLE = 4e-8  # to clean and transform, on the reference core of blocks.py
 SPARE_SHARE = 0.15  # of that cost
-LEVELS = (0.0, 70.0, 280.0)  # only these, so that searches share calibrations
+LEVELS = (0.0, SHAPE_LEAVES_PER_SEGMENT, 4.0 * SHAPE_LEAVES_PER_SEGMENT)  # few, to share calibrations
 
 
 def spare_leaves(regions: Mapping[Region, int], trials: Sequence[Trial]) -> float:

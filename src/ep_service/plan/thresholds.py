@@ -23,6 +23,10 @@ TAIL_SIGMAS = 6  # at which one segment's Gaussian is cut off
 # The multiplier is bisected within this range, to a quarter of a unit.
 MULTIPLIER_RANGE = (-8.0, 24.0)
 BISECTIONS = 7
+# That power is the number of axes that have split, which follows the growth of the tree beyond its frequency.
+POWER_PER_E_FOLD = 0.29
+MOST_POWER = 3.0  # any more would keep late cells of noise, which are the costliest
+E_FOLDS_PER_RARITY = 1.5  # of an orbit's size. It is under the true 2, which spares the tightest orbits
 
 
 def unpruned_growth(passes: Passes, sample: int = 500, spins: tuple[float, float] = ANY_SPIN) -> Floats:
@@ -100,6 +104,17 @@ class Stopping:
             value[sums < cut] = 0
             thresholds[stage] = max(NO_THRESHOLD, cut / sqrt(stage + 1))
         return thresholds
+
+    @property
+    def handicaps(self) -> Floats:
+        """How far each threshold should rise with a cell's rarity, in a geometry that has a prior.
+
+        The cells of orbits of one size grow in number as a power of that size, but their pulsars do not. A
+        rarer cell needs a likelihood ratio that is so many times higher, to be worth keeping.
+        """
+        stages = np.arange(1, len(self.growth) + 1)
+        power = np.clip(POWER_PER_E_FOLD * np.log(self.growth / stages), 0, MOST_POWER)
+        return E_FOLDS_PER_RARITY * power / self._drift / np.sqrt(stages)
 
     def survival(self, thresholds: Floats, snr: float) -> Floats:
         """Return the chance that a track of this S/N outlives each stage."""

@@ -15,9 +15,6 @@ from ep_service.reduce.track_folds import TrackFolder
 
 FEWEST_GROUPS = 8  # of a stretch: more than an orbit has parameters
 TRUSTED_SHARE = 0.8  # of the best stretch, since a model that cannot follow a pulsar strays at both ends
-GROWTH = 0.1  # of the stretch, at each end in each step
-FIRST_ORBITS = 24
-BEAM_WIDTH = 64
 BRANCH_SPACING = 0.75  # in standard deviations, as is the radius
 BRANCH_RADIUS = 2.5
 # A branch moves the last three parameters, log(w), e_cos and e_sin, by about this much at most.
@@ -27,11 +24,23 @@ STRIDES = (0.4, 0.15, 0.03)  # of the fit that makes an orbit of each branch
 DISTINCT_RADIANS = 1.0  # of the pulse's typical harmonic, by which two tracks of the beam differ somewhere
 LOST_SHARE = 0.8  # of the best S/N so far, under which the pulsar has been lost
 KEPT = 2  # orbits, for the other models to be fitted to
-# A track is refitted from so many stretches of this share of the observation, and must gain this much.
-REFITTED_STARTS = 3
-REFITTED_FROM_SHARE = 0.6
-REFITTED_GAIN_SNR2 = 3.0
+# A track is followed afresh from the best few of so many stretches, which have this share of the observation.
+FRESH_STARTS = 3
+FRESH_PLACES = 5
+FRESH_SHARE = 0.5
 SMOOTH_ORDER = 6  # of the polynomial that stands for any model, where a track is nearly right everywhere
+
+
+class Effort(NamedTuple):
+    """The size of a beam search."""
+
+    first_orbits: int
+    width: int  # of the beam
+    growth: float  # of the stretch, at each end in each step
+
+
+QUICK = Effort(24, 64, 0.1)
+CAREFUL = Effort(48, 192, 0.06)
 
 
 class Extension(NamedTuple):
@@ -62,7 +71,7 @@ def smooth_gain_snr2(folder: TrackFolder, known: Track) -> float:
 
 
 def extend(
-    folder: TrackFolder, model: Kepler, known: Track, stretch: slice, growth: float = GROWTH
+    folder: TrackFolder, model: Kepler, known: Track, stretch: slice, effort: Effort = QUICK
 ) -> Extension:
     """Follow a source from the stretch where one track, given at the folder's times, holds."""
     length = stretch.stop - stretch.start
@@ -72,20 +81,19 @@ def extend(
     origin_s = folder.times_s[groups].mean()
     times_s = folder.times_s - origin_s
     orbits = model.through(
-        times_s[groups], known.phase[0, groups], folder.weights[groups], FIRST_ORBITS
+        times_s[groups], known.phase[0, groups], folder.weights[groups], effort.first_orbits
     ).params
-    snr = folder.snr(folder.fold(known, groups), groups)
-    beam = _Beam(folder, model, times_s, orbits, model.track(orbits, times_s), float(snr[0]), groups)
-    beam = beam.widened(groups)
+    snr = folder.snr_of(known, groups)
+    beam = _Beam(folder, model, times_s, orbits, model.track(orbits, times_s), snr, groups)
+    beam = beam.widened(groups, effort.width)
     best = beam
     while beam.groups != folder.whole and beam.snr > LOST_SHARE * best.snr:
-        step = ceil(growth * (beam.groups.stop - beam.groups.start))
-        beam = beam.widened(
-            slice(max(0, beam.groups.start - step), min(len(times_s), beam.groups.stop + step))
-        )
+        step = ceil(effort.growth * (beam.groups.stop - beam.groups.start))
+        wider = slice(max(0, beam.groups.start - step), min(len(times_s), beam.groups.stop + step))
+        beam = beam.widened(wider, effort.width)
         best = beam if beam.snr > best.snr else best
     orbits = best.orbits[:KEPT]
-    known_snr = folder.snr(folder.fold(known, stretch), stretch)[0]
+    known_snr = folder.snr_of(known, best_stretch(folder, known))
     return Extension(
         best.snr,
         float(best.snr**2 - known_snr**2),
@@ -94,19 +102,21 @@ def extend(
     )
 
 
-def refit_ends(folder: TrackFolder, model: Kepler, known: Track) -> Extension | None:
-    """Follow a source afresh into each end of the observation. Return what beats the known track.
+def extend_afresh(folder: TrackFolder, model: Kepler, known: Track) -> Extension:
+    """Follow a source again with more care, from each of the short stretches in which it is clearest.
 
-    An orbit that loses its pulsar at periastron is free enough to find some S/N in the noise beyond.
-    So it can look whole, though it is not.
+    An orbit that loses a faint pulsar is free enough to find some S/N in the noise beyond. So it can look
+    whole though it is not, and its best stretch can hold a part that is wrong.
     """
     count = folder.whole.stop
-    length = int(REFITTED_FROM_SHARE * count)
-    starts = np.linspace(0, count - length, REFITTED_STARTS).astype(int).tolist()
-    tries = [extend(folder, model, known, slice(start, start + length), GROWTH / 2) for start in starts]
-    best = max(tries, key=lambda extension: extension.snr)
-    known_snr = folder.snr(folder.fold(known, folder.whole), folder.whole)[0]
-    return best if best.snr**2 > known_snr**2 + REFITTED_GAIN_SNR2 else None
+    length = int(FRESH_SHARE * count)
+    stretches = [
+        slice(start, start + length)
+        for start in np.linspace(0, count - length, FRESH_PLACES, dtype=int).tolist()
+    ]
+    stretches.sort(key=lambda stretch: -folder.snr_of(known, stretch))
+    tries = (extend(folder, model, known, stretch, CAREFUL) for stretch in stretches[:FRESH_STARTS])
+    return max(tries, key=lambda extension: extension.snr)
 
 
 def _branches() -> Floats:
@@ -128,8 +138,8 @@ class _Beam(NamedTuple):
     snr: float  # of the best
     groups: slice
 
-    def widened(self, wider: slice) -> "_Beam":
-        """Branch every orbit, and return those that do best on a wider stretch."""
+    def widened(self, wider: slice, width: int) -> "_Beam":
+        """Branch every orbit, and return so many that do best on a wider stretch."""
         folder = self.folder
         curves, matrix = folder.orthogonal(self.model.tangents(self.orbits, self.times_s[wider]), wider)
         changes = _branches() @ (curves @ self._least_known(curves, matrix, wider)).swapaxes(1, 2)
@@ -140,7 +150,7 @@ class _Beam(NamedTuple):
         compared = np.array([wider.start, self.groups.start, self.groups.stop - 1, wider.stop - 1])
         phases = self.tracks.phase[:, None, compared] + changes[..., compared - wider.start]
         cells = np.rint((phases[parent, branch] - phases[0, 0]) * folder.roughness / DISTINCT_RADIANS)
-        kept = np.sort(np.unique(cells, axis=0, return_index=True)[1])[:BEAM_WIDTH]
+        kept = np.sort(np.unique(cells, axis=0, return_index=True)[1])[:width]
         parent = parent[kept]
         change = changes[parent, branch[kept]]
         folds = folds[parent]

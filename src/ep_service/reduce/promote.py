@@ -17,7 +17,7 @@ from ep_service.plan.regions import Region
 from ep_service.plan.segment_count import count_segments
 from ep_service.plan.template import Template
 from ep_service.reduce.candidates import as_mixed, merit
-from ep_service.reduce.extend import Extension, best_stretch, extend, refit_ends, smooth_gain_snr2
+from ep_service.reduce.extend import Extension, best_stretch, extend, extend_afresh, smooth_gain_snr2
 from ep_service.reduce.polish import NEAR_SLACK, NYQUIST_CYCLES_PER_SAMPLE, Polisher
 from ep_service.reduce.time_tests import TONE_DUTY
 from ep_service.reduce.track_folds import GROUPS, TrackFolder
@@ -27,6 +27,7 @@ from ep_service.series import Series, Trial
 
 # A pulsar that its model already follows gains about 1 in S/N squared from each added parameter. A promotion
 # must gain far more than that, and also this factor in S/N, since a bright pulsar's own jitter is not noise.
+# The parameters cost nothing where eccentric orbits are searched for, since there they are expected.
 GAIN_SNR2 = 8.0
 GAIN_PER_PARAMETER_SNR2 = 4.0
 LEAST_GAIN = 1.02
@@ -34,6 +35,7 @@ POLISH_GAIN = 1.3  # the most that a better pulse shape and span add to the S/N 
 FEWEST_TURNS = 2 * GROUPS  # a slower pulsar is moved too little by any orbit to need following
 SHOWN_GAIN_SHARE = 0.8  # of the gain that a model needs, which the extension must show before it is polished
 WORST_FIT_STEPS = 3.0  # rms, in steps of the grid. A model that fits the track worse is not polished
+MISLED_UNDER_SNR = 14.0  # from here, noise adds too little to a wrong orbit to hide that it is wrong
 WEAKEST_HARMONIC = 1e-3  # of the pulse's power. The extension leaves out those under it
 # RFI that drifts is followed well by a rich model. But it is usually a bare tone...
 # ...or no orbit follows it for long, where an eclipse leaves this share of the data...
@@ -86,6 +88,9 @@ class _Promotion:
         self._source = source
         self._was_interference = source["verdict"] != Verdict.PASSED
         self._around = around
+        own = plan.regions[int(source["region"])]
+        beside = (each.model for each in plan.regions if each.high_hz == own.high_hz)
+        self._expects_eccentricity = any(isinstance(model, Kepler) for model in beside)
         self._kepler = cast(Kepler, around.model)
         # The search's own spectra reach only as far as its model does, so these are made afresh.
         ranges = around.polish_ranges()
@@ -103,7 +108,7 @@ class _Promotion:
         """Return the best row that any of the models earns, or none."""
         source = self._source
         best = np.zeros(0, source.dtype)
-        extension = self._extend(region.model)
+        extension = self._extend()
         if not extension:
             return best
         # What lay far beyond the search's bounds needs only to lie within those of a real orbit.
@@ -112,7 +117,7 @@ class _Promotion:
         length_s = region.segmentation.count * region.segmentation.length_s
         counted = region.model.simpler or region.model  # whose trials the noise level allows for
         for model in richer:
-            added = len(model.parameters) - len(region.model.parameters)
+            added = 0 if self._expects_eccentricity else len(model.parameters) - len(region.model.parameters)
             least_gain = max(GAIN_SNR2 + GAIN_PER_PARAMETER_SNR2 * added, (LEAST_GAIN**2 - 1) * before)
             charge = promotion_charge(
                 counted, model, region.duty_class, self._around.high_hz, length_s, extension.snr
@@ -134,18 +139,19 @@ class _Promotion:
         best["harmonics"] = source["harmonics"]
         return best
 
-    def _extend(self, searched: Model) -> Extension | None:
+    def _extend(self) -> Extension | None:
         """Return the best orbits through the source's track, unless that is as good as they can be."""
         folder = self._folder
         known = self._track(self._source["params"])
         stretch = best_stretch(folder, known)
-        part_snr, whole_snr = (
-            folder.snr(folder.fold(known, each), each)[0] for each in (stretch, folder.whole)
-        )
-        is_whole = part_snr**2 - whole_snr**2 < GAIN_SNR2
-        if is_whole and not self._was_interference and smooth_gain_snr2(folder, known) < GAIN_SNR2:
-            return refit_ends(folder, self._kepler, known) if isinstance(searched, Kepler) else None
-        return extend(folder, self._kepler, known, stretch)
+        is_whole = folder.snr_of(known, stretch) ** 2 - folder.snr_of(known, folder.whole) ** 2 < GAIN_SNR2
+        tries = []
+        if not is_whole or self._was_interference or smooth_gain_snr2(folder, known) >= GAIN_SNR2:
+            tries.append(extend(folder, self._kepler, known, stretch))
+        is_faint = max([self._source["snr"], *(each.snr for each in tries)]) < MISLED_UNDER_SNR
+        if self._expects_eccentricity and is_faint and not self._was_interference:
+            tries.append(extend_afresh(folder, self._kepler, known))
+        return max(tries, key=lambda extension: extension.snr, default=None)
 
     def _track(self, params: Floats) -> Track:
         return self._plan.models.track(params[None], self._folder.times_s)

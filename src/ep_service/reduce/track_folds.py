@@ -64,6 +64,10 @@ class TrackFolder:
         """Return the S/N of each track over the groups that were folded."""
         return folds.real.sum(axis=(1, 2), dtype=float) / sqrt(self.weights[groups].sum())
 
+    def snr_of(self, track: Track, groups: slice) -> float:
+        """Fold some groups along one track, and return its S/N."""
+        return float(self.snr(self.fold(track, groups), groups)[0])
+
     def scores(self, folds: Folds, changes: Floats) -> Floats:
         """Rank changes of phase, [track, change, group]. The scores are in proportion to the S/N."""
         bins = scipy.fft.next_fast_len(BINS_PER_HARMONIC * len(self._filter), real=True)

@@ -5,7 +5,7 @@ from math import inf
 from pathlib import Path
 
 from ep_service.errors import InputError
-from ep_service.models import AUTO, MODEL_CHOICES, model_class
+from ep_service.models import AUTO, MODEL_CHOICES, RICHEST, model_class
 from ep_service.settings.option import option
 
 USUAL_ECCENTRICITY = 0.7
@@ -77,7 +77,7 @@ class SpaceSettings:
         None,
         "--shape-effort",
         "work spent beyond the completeness target on interpulses, and on wide and narrow pulses "
-        "(default: 1 for auto, and otherwise only what adds little to the cost)",
+        "(default: 1 for kepler and auto, and otherwise only what adds little to the cost)",
         metavar="FACTOR",
     )
     snr: float = option(10.0, "--snr", "the S/N at which the completeness target holds", metavar="S/N")
@@ -119,7 +119,7 @@ class SpaceSettings:
         None,
         "--leaf-budget",
         "most leaves to spend on one seed, even if completeness then falls short "
-        "(default: 2.4e6 for Keplerian orbits, and no limit for others)",
+        "(default: 2e6 for Keplerian orbits, and no limit for others)",
         metavar="N",
         advanced=True,
     )
@@ -179,7 +179,9 @@ class SpaceSettings:
     @property
     def effort_on_shapes(self) -> float:
         """`shape_effort`, or its default for this model."""
-        return float(self.model == AUTO) if self.shape_effort is None else self.shape_effort
+        if self.shape_effort is None:
+            return float(self.model in (AUTO, RICHEST))
+        return self.shape_effort
 
     @property
     def derivative_limits(self) -> dict[str, float]:

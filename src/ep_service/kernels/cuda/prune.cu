@@ -183,7 +183,9 @@ class Pruner {
                 sums_before(stage_index_), vectors()}};
       sums.add(leaf, leaves, has_leaf, fold_offset(setup_, held, int(address.phase)));
       const int peak = Sum::peak(leaf);
-      const bool passed = has_leaf && peak > stage().threshold;
+      int threshold = stage().threshold;
+      if constexpr (AnyGeometry::kHasPrior) threshold += int(stage().handicap * geometry_.rarity(leaf.cell));
+      const bool passed = has_leaf && peak > threshold;
       const Vote survivors(passed);
       if (!survivors.count) continue;
       const int first = reserve(&shared_.counts.survivors, survivors.count);

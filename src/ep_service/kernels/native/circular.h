@@ -54,10 +54,11 @@ struct NodeRange {
 struct Circular {
   static constexpr int kTerms = 5;  // phase, frequency, a and j. The last stays zero
   static constexpr bool kHasNodes = true;
+  static constexpr bool kHasPrior = false;
   static constexpr unsigned kDeepestNode = 1u << 22;  // float32 cannot tell the children of deeper ones apart
 
   struct Constants {
-    float step;  // the largest rms extent of a cell along one direction
+    float step[3];  // the largest rms extent of a cell along a, j and w
     float max_w;
     float mass_scale;  // orbits obey (a^2 + j^2 / w)^3 <= (mass_scale w)^4
     float shapes_per_radian;
@@ -151,15 +152,16 @@ struct Circular {
       const float inverse = 1.0f / norm2;
       const float a = orbits.constants.root_width[1];
       const float j = orbits.constants.root_width[2];
-      const float per_step = 1.0f / orbits.constants.step;
+      const float a_steps = a / orbits.constants.step[0];
+      const float j_steps = j / orbits.constants.step[1];
       even_reach[0] = a * even;
       odd_reach[0] = a * odd;
       even_reach[1] = -(j * odd * odd2 * inverse);
       odd_reach[1] = j * even * even2 * inverse;
       frame.lift(even_reach[0], odd_reach[0], rule.offset[1]);
       frame.lift(even_reach[1], odd_reach[1], rule.offset[2]);
-      rule.halvings[1] = halvings_for((a * per_step) * (a * per_step) * norm2);
-      rule.halvings[2] = halvings_for((j * per_step) * (j * per_step) * (even2 * inverse) * odd2);
+      rule.halvings[1] = halvings_for(a_steps * a_steps * norm2);
+      rule.halvings[2] = halvings_for(j_steps * j_steps * (even2 * inverse) * odd2);
     }
   };
 
@@ -287,7 +289,7 @@ struct Circular {
     const float width = node.range.width;
     const T even = frame.even(cell.c[2], cell.c[3]) * (width * frame.shape.even_rms * frame.shape.even_turn);
     const T odd = frame.odd(cell.c[2], cell.c[3]) * (width * frame.shape.odd_rms * frame.shape.odd_turn);
-    return even * even + odd * odd > constants.step * constants.step;
+    return even * even + odd * odd > constants.step[2] * constants.step[2];
   }
 
   EP_INLINE Descent descent(const Stage& stage, const NodeRule& parent, unsigned child) const {

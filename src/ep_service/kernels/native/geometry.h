@@ -10,6 +10,8 @@
 //   move_to_arrival  turns a leaf's Motion from the pulsar's clock to the observer's
 //   node_rule        returns a struct whose `rule` serves the cells of one node at one stage
 //   kHasNodes        whether the curves themselves depend on parameters that are searched
+//   kHasPrior        whether some cells are far less likely than others to hold a pulsar
+//   rarity           if so, how much less, from -1 to 1. A cell's threshold rises by that times the handicap
 //
 // Such nonlinear parameters are searched by halving their range. A node is a heap index into that
 // subdivision: the root is 1, and the children of n are 2n and 2n + 1. A geometry with nodes also has:

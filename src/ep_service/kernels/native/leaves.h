@@ -48,6 +48,7 @@ class LeafQueue {
   explicit LeafQueue(const Setup& setup) : sums(setup), setup_(setup) {}
 
   void start_stage(const Pass<Geometry>& pass, int index) {
+    geometry_ = pass.geometry;
     tree_ = pass.tree;
     stage_ = pass.stages[index];
     folds_ = pass.folds_of(stage_.segment);
@@ -88,7 +89,7 @@ class LeafQueue {
       const Leaves& next = queue_[v + 1];
       Bundle<kTerms> bundle = leaves.bundle;
       const Ints peak = sums.add(bundle.sums, folds, leaves.fold, leaves.chosen, threshold);
-      const Mask passed = leaves.chosen & mask(peak > threshold);
+      const Mask passed = leaves.chosen & mask(peak > threshold_of(bundle.cell, threshold));
       leaves_tested += count(leaves.chosen);
       is_bright |= (passed & mask(peak > stage_.record_level)) != 0;
       to.write(bundle, passed);
@@ -99,7 +100,13 @@ class LeafQueue {
   }
 
  private:
+  EP_INLINE Ints threshold_of(const Cell<Floats, kTerms>& cell, int typical) const {
+    if constexpr (Geometry::kHasPrior) return typical + truncate(stage_.handicap * geometry_.rarity(cell));
+    return typical + Ints{};
+  }
+
   const Setup setup_;
+  Geometry geometry_{};
   Tree tree_{};
   Stage stage_{};
   const int8_t* folds_ = nullptr;  // of the stage's segment

@@ -43,8 +43,9 @@ struct Stage {
   float time;    // of the new segment
   float centre;  // of the window that includes it
   float half;    // the length of that window
+  float handicap;  // by which the threshold rises for each unit of a leaf's rarity; see geometry.h
 
-  EP_MIRRORED(segment, threshold, record_level, counts_per_sigma, time, centre, half)
+  EP_MIRRORED(segment, threshold, record_level, counts_per_sigma, time, centre, half, handicap)
 };
 
 // Neighbouring seeds of one pass. Whole cycles per segment never change the phase, so they are kept apart.

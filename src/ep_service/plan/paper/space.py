@@ -88,6 +88,7 @@ class SchemeRequest(Request):
             multiplier=0.0,
             least_multiplier=0.0,
             thresholds=thresholds,
+            handicaps=np.zeros(len(thresholds)),
             presearch_thresholds=thresholds,
             growth=forecast.growth,
             growth_index=np.log2(forecast.growth / self.growth(gain=0.5)),
