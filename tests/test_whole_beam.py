@@ -10,7 +10,8 @@ import pytest
 from distributed import LocalCluster
 
 from ep_service import Settings, find_pulsars
-from ep_service.folding.from_beam import Target, fold_subbands_coarsely, observe
+from ep_service.folding import from_beam
+from ep_service.folding.from_beam import Target, fold_subbands, observe
 from ep_service.folding.observation import ephemeris_of
 from ep_service.formats import find_beams
 from ep_service.pipeline.commands.completeness import draw_dms
@@ -149,7 +150,7 @@ def test_costly_trials_and_those_that_would_not_fit_go_through_the_store(beam_fi
         assert not shares.is_carried(replace(plan, trials=[costly, *plan.trials[1:]]))
 
 
-def test_many_slow_sources_are_folded_from_coarser_samples_at_the_same_phases(tmp_path):
+def test_sources_that_share_their_subbands_are_folded_as_they_would_be_alone(tmp_path, monkeypatch):
     pulsar = Pulsar(snr=60, f=3.0, dm=33)
     truth = simulate(tmp_path / "slow.fil", pulsar, SEEN)
     laid_out = outline(tmp_path / "slow.fil", dm_min=33, dm_max=33)
@@ -158,8 +159,13 @@ def test_many_slow_sources_are_folded_from_coarser_samples_at_the_same_phases(tm
     row = dict.fromkeys(MOTION_COLUMNS, np.nan) | truth
     target = Target(trial, ephemeris_of(row, observe(beam, trial)), pulsar.duty)
     arguments = beam, inspect_beam(beam, Settings()), Settings()
-    (fine,) = fold_subbands_coarsely(*arguments, [target])
-    coarse = fold_subbands_coarsely(*arguments, [target] * 5)[0]
-    assert not np.array_equal(fine.by_band.sums, coarse.by_band.sums)
-    profiles = [each.by_band.sums.sum(axis=0) for each in (fine, coarse)]
-    assert np.corrcoef(profiles)[0, 1] > 0.98
+    others = [replace(target, duty=0.02), replace(target, trial=replace(trial, dm=300))]
+    shared, _, elsewhere = fold_subbands(*arguments, [target, *others])
+    monkeypatch.setattr(from_beam, "MOST_GATHERED_SAMPLES", 1)
+    (alone,) = fold_subbands(*arguments, [target])
+    largest = np.abs(alone.by_band.sums).max()
+    np.testing.assert_allclose(shared.by_band.sums, alone.by_band.sums, atol=0.01 * largest)
+    np.testing.assert_allclose(
+        shared.by_band.weights.sum(axis=1), alone.by_band.weights.sum(axis=1), rtol=0.02
+    )
+    assert elsewhere.by_band.sums.sum(axis=0).max() < 0.8 * alone.by_band.sums.sum(axis=0).max()

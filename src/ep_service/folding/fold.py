@@ -6,10 +6,8 @@ from itertools import pairwise
 from math import ceil, log2
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ep_service.kernels.binning import add_to_bins
-from ep_service.kernels.dedisperse import Terms, shift_and_sum
 from ep_service.motion import Floats
 from ep_service.series import Series
 
@@ -114,64 +112,3 @@ def fold_by_time(series: Series, phase_at: PhaseAt, bins: int, slices: int = SLI
         samples = series.samples[low * run : high * run]
         add_to_bins(samples, edges[low : high + 1], run_weights[low:high], fold.sums[row], fold.weights[row])
     return fold
-
-
-class BandFolder:
-    """Folds the sub-bands of a filterbank at one DM into sub-integrations, a piece at a time."""
-
-    def __init__(
-        self, delays_s: Floats, dm: float, sample_time_s: float, n_samples: int, phase_at: PhaseAt, bins: int
-    ) -> None:
-        """Take each channel's delay per unit of DM, and the phase against the highest channel's samples."""
-        order = np.argsort(delays_s)[::-1]
-        count = min(SUBBANDS, len(order))
-        bounds = np.arange(count + 1) * len(order) // count
-        exact_lags = dm * (delays_s[order] - delays_s.min()) / sample_time_s
-        lags = np.rint(exact_lags).astype(np.int64)
-        lowest_lags = lags[bounds[:-1]]
-        offsets = np.repeat(lowest_lags, np.diff(bounds)) - lags
-        # Channels move by whole samples, and the phase of their sub-band makes up the mean of the rest.
-        self._lags = lowest_lags + np.add.reduceat(exact_lags - lags, bounds[:-1]) / np.diff(bounds)
-        self._terms = Terms(bounds=bounds, rows=order, offsets=offsets)
-        spare = 2 * int(np.abs(lags).max()) + 2 * LONGEST_RUN
-        self._knots = np.linspace(-spare, n_samples + spare, KNOTS + 1)
-        self._phases = phase_at(self._knots)
-        parts = min(SUBINTEGRATIONS, max(n_samples // LONGEST_RUN, 1))
-        self._part_samples = n_samples / parts
-        self._bins = bins
-        self._sums = np.zeros((parts, count, archive_bins(bins)))
-        self._weights = np.zeros_like(self._sums)
-        self.band_delays_s = np.add.reduceat(delays_s[order], bounds[:-1]) / np.diff(bounds)
-
-    def add(self, piece: NDArray[np.float32], start: int) -> None:
-        """Add [channel, sample] values that begin at sample `start`."""
-        runs = ceil((piece.shape[1] + self._terms.offsets.max()) / LONGEST_RUN)
-        bands = np.zeros((len(self._lags), runs * LONGEST_RUN), np.float32)
-        shift_and_sum(piece, self._terms, bands)
-        samples = start - self._lags[:, None] + np.arange(runs + 1) * LONGEST_RUN
-        edges = np.interp(samples, self._knots, self._phases)
-        # Masks and real noise set each sub-band's variance, so it is measured.
-        by_run = bands.reshape(len(bands), runs, LONGEST_RUN)
-        variances = np.einsum("brs,brs->br", by_run, by_run).astype(float) / LONGEST_RUN
-        middles = samples[:, :-1] + LONGEST_RUN / 2
-        parts = np.clip(middles // self._part_samples, 0, len(self._sums) - 1).astype(int)
-        for band, own in enumerate(parts):
-            for part in range(own[0], own[-1] + 1):
-                low, high = own.searchsorted([part, part + 1])
-                add_to_bins(
-                    bands[band, low * LONGEST_RUN : high * LONGEST_RUN],
-                    edges[band, low : high + 1],
-                    variances[band, low:high],
-                    self._sums[part, band],
-                    self._weights[part, band],
-                )
-
-    @property
-    def by_band(self) -> Fold:
-        """What has been added, summed over time."""
-        fold = Fold(self._sums.sum(axis=0), self._weights.sum(axis=0))
-        return fold.regrouped(len(fold.sums), self._bins)
-
-    def folds(self, by_time: Fold) -> Folds:
-        """Return what has been added, together with the fold of the series."""
-        return Folds(by_time, self.by_band, self.band_delays_s, Cube.of(Fold(self._sums, self._weights)))

@@ -9,7 +9,6 @@ import numpy as np
 from ep_service.folding.fold import (
     SLICES,
     SUBINTEGRATIONS,
-    BandFolder,
     Cube,
     Fold,
     Folds,
@@ -18,6 +17,7 @@ from ep_service.folding.fold import (
     fold_by_time,
 )
 from ep_service.folding.observation import BeamSummary
+from ep_service.folding.subbands import BandFolder, Subbands
 from ep_service.formats import Beam
 from ep_service.formats.ephemeris import Ephemeris
 from ep_service.formats.timing import pulse_phase
@@ -31,8 +31,9 @@ from ep_service.series import SECONDS_PER_DAY, Series, Trial
 from ep_service.settings.data import DataSettings
 
 CLOCK_KNOTS = 7  # a polynomial through so many follows the Earth's turning for half a day
-COARSENINGS = (16, 4, 2, 1)
-TARGETS_WORTH_A_READING = 5
+# Of each sub-band before it is folded: at one DM, and at all of them together, which bounds the memory.
+MOST_GATHERED_SAMPLES = 2**15
+ALL_GATHERED_SAMPLES = 2**19
 
 
 @dataclass(frozen=True)
@@ -68,17 +69,12 @@ def add_subbands(
 
 
 def fold_subbands(
-    beam: Beam, cleaning: Cleaning, settings: DataSettings, targets: Sequence[Target], coarsening: int = 1
+    beam: Beam, cleaning: Cleaning, settings: DataSettings, targets: Sequence[Target]
 ) -> list[BandFolder]:
-    """Fold the sub-bands of a filterbank for one or more targets, in one reading.
-
-    At least `coarsening` recorded samples are summed into one.
-    """
+    """Fold the sub-bands of a filterbank for one or more targets, in one reading."""
     header = beam.header
     clock = clock_for(header, settings)
-    sample_time_s = max(
-        min(target.trial.sample_time_s for target in targets), coarsening * header.sample_time_s
-    )
+    sample_time_s = min(target.trial.sample_time_s for target in targets)
     downsampling = round(sample_time_s / header.sample_time_s)
 
     def phase_of_samples(target: Target, samples: Floats) -> Floats:
@@ -90,40 +86,19 @@ def fold_subbands(
 
     delays_s = delay_s(1.0, beam.recordings[0].header.frequencies_mhz)
     n_samples = header.n_samples // downsampling
+    dms = dict.fromkeys(each.trial.dm for each in targets)
+    gathered = min(MOST_GATHERED_SAMPLES, ALL_GATHERED_SAMPLES // len(dms), n_samples)
+    subbands = {dm: Subbands(delays_s, dm, sample_time_s, gathered) for dm in dms}
     folders = [
-        BandFolder(
-            delays_s,
-            each.trial.dm,
-            sample_time_s,
-            n_samples,
-            partial(phase_of_samples, each),
-            each.bins,
-        )
+        BandFolder(subbands[each.trial.dm], n_samples, partial(phase_of_samples, each), each.bins)
         for each in targets
     ]
     for start, piece in clean_pieces(beam, cleaning, downsampling):
-        for folder in folders:
-            folder.add(piece, start)
+        for each in subbands.values():
+            each.add(piece, start)
+    for each in subbands.values():
+        each.flush()
     return folders
-
-
-def fold_subbands_coarsely(
-    beam: Beam, cleaning: Cleaning, settings: DataSettings, targets: Sequence[Target]
-) -> list[BandFolder]:
-    """Do the same, but where many targets are slow, fold those from coarser samples in other readings."""
-    folders: dict[int, BandFolder] = {}
-    for coarsening in COARSENINGS:
-        sample_time_s = coarsening * beam.header.sample_time_s
-        group = [
-            n
-            for n, target in enumerate(targets)
-            if n not in folders
-            and (coarsening == 1 or sample_time_s * target.ephemeris.f0_hz * target.bins < 1)
-        ]
-        if len(group) >= (1 if coarsening == 1 else TARGETS_WORTH_A_READING):
-            made = fold_subbands(beam, cleaning, settings, [targets[n] for n in group], coarsening)
-            folders |= zip(group, made, strict=True)
-    return [folders[n] for n in range(len(targets))]
 
 
 def _series_cube(fold: Fold) -> Cube:

@@ -25,7 +25,7 @@ DISTINCT_RADIANS = 1.0  # of the pulse's typical harmonic, by which two tracks o
 LOST_SHARE = 0.8  # of the best S/N so far, under which the pulsar has been lost
 KEPT = 2  # orbits, for the other models to be fitted to
 # A track is followed afresh from the best few of so many stretches, which have this share of the observation.
-FRESH_STARTS = 3
+FRESH_STARTS = 2
 FRESH_PLACES = 5
 FRESH_SHARE = 0.5
 SMOOTH_ORDER = 6  # of the polynomial that stands for any model, where a track is nearly right everywhere

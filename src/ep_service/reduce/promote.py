@@ -35,7 +35,7 @@ POLISH_GAIN = 1.3  # the most that a better pulse shape and span add to the S/N 
 FEWEST_TURNS = 2 * GROUPS  # a slower pulsar is moved too little by any orbit to need following
 SHOWN_GAIN_SHARE = 0.8  # of the gain that a model needs, which the extension must show before it is polished
 WORST_FIT_STEPS = 3.0  # rms, in steps of the grid. A model that fits the track worse is not polished
-MISLED_UNDER_SNR = 14.0  # from here, noise adds too little to a wrong orbit to hide that it is wrong
+MISLED_UNDER_SNR = 13.0  # from here, noise adds too little to a wrong orbit to hide that it is wrong
 WEAKEST_HARMONIC = 1e-3  # of the pulse's power. The extension leaves out those under it
 # RFI that drifts is followed well by a rich model. But it is usually a bare tone...
 # ...or no orbit follows it for long, where an eclipse leaves this share of the data...

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ep_service.folding.from_beam import Target, fold_subbands_coarsely, observe
+from ep_service.folding.from_beam import Target, fold_subbands, observe
 from ep_service.folding.observation import ephemeris_of, rows_of
 from ep_service.pipeline.cluster.cpu_time import CpuMeter
 from ep_service.pipeline.outdir.serialise import mask_entries, read_cleaning
@@ -99,9 +99,7 @@ def _test_band(
         for source, row in zip(sources, rows, strict=True)
     ]
     results = []
-    for row, folder in zip(
-        rows, fold_subbands_coarsely(outline.beam, cleaning, settings, targets), strict=True
-    ):
+    for row, folder in zip(rows, fold_subbands(outline.beam, cleaning, settings, targets), strict=True):
         turns_per_dm = row["f0_hz"] * (folder.band_delays_s - folder.band_delays_s.mean())
         fold = folder.by_band
         results.append(run_band_tests(fold.sums, fold.weights, turns_per_dm, row["dm"], row["duty"]))
