@@ -64,6 +64,7 @@ class Kepler(Model):
     takes_eccentricity = True
     geometry = "kepler"
     terms = 6
+    has_prior = True
     followed_share = 0.75
     anchor_share = 0.55  # from nearer an end, a pass would run a long way past periastron on one side
     leaf_s = 1.1e-8

@@ -60,6 +60,7 @@ class Model(ABC):
     geometry: ClassVar[str]  # its name in kernels/native/geometries.h
     terms: ClassVar[int]  # the length of `Cells.c` in that geometry
     nonlinear: ClassVar[dict[str, int]] = {}  # each such coordinate of a cell, and its power of 1 / time
+    has_prior: ClassVar[bool] = False  # whether that geometry gives its cells a rarity
     anchor_share: ClassVar[float] = 1.0  # the middle part of the observation, in which its passes start
     # The share of the time for which a survivor must follow a pulsar, for the reducer to find the rest.
     followed_share: ClassVar[float] = 1.0

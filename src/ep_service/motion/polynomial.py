@@ -1,6 +1,7 @@
 """Polynomial phase: the freq, accel, jerk and snap models."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from math import comb, factorial, pi, sqrt
 from typing import ClassVar, NamedTuple, Self
 
@@ -35,6 +36,7 @@ def taylor(coefficients: Floats, t: Floats | float) -> Floats:
     return total
 
 
+@lru_cache(4096)
 def _series(coefficients: tuple[float, ...], t: float) -> float:
     """`taylor` for plain numbers, which the planner needs thousands of."""
     return float(sum(c * t**k / factorial(k) for k, c in enumerate(coefficients)))
@@ -90,7 +92,7 @@ class Polynomial(Model):
         return type(self)(tuple(gain * bound * time_unit ** (k + 1) for k, bound in enumerate(self.bounds)))
 
     def doppler(self, t: float) -> float:
-        return _series((0.0, *self.bounds), abs(t))
+        return _series((0.0, *self.bounds), abs(float(t)))
 
     def drift(self, length: float) -> float:
         largest = self.doppler(length / 2)

@@ -80,7 +80,7 @@ class Passes:
         """Return the kernel's tables, for a table of folds with so many rows and counts to a sigma."""
         shared = self._shared_tables
         setup = shared.setup.copy()
-        stages = shared.stages.copy()
+        stages = shared.stages.view(np.uint8).copy().view(layout.STAGE)  # far quicker than field by field
         setup["rows"] = rows
         setup["survivor_cap"] = levels.survivor_cap
         setup["recorded_cap"] = min(levels.recorded_cap, levels.survivor_cap)
@@ -94,7 +94,7 @@ class Passes:
         stages["counts_per_sigma"] = sigma
         stages["threshold"] = np.clip(threshold * sigma, -INT16_LIMIT, INT16_LIMIT - 1)
         stages["record_level"] = np.minimum(levels.record_snr * sigma, INT16_LIMIT - 1)
-        if levels.handicaps is not None:
+        if levels.handicaps is not None and self.model.has_prior:
             stages["handicap"] = by_weight(levels.handicaps) * sigma
         return replace(shared, setup=setup, stages=stages)
 

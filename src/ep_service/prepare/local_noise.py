@@ -25,11 +25,12 @@ def even_out_octaves(bins: NDArray[np.complex64], weights: NDArray[np.floating])
     `weights` gives the variance to expect at even steps over the whole length of the transform.
     """
     change = np.zeros_like(bins)
+    summed_weights = _summed(weights)
     for octave, window in _octaves(len(bins)):
         size = fft.next_fast_len(int(OVERSAMPLING * np.square(window).sum()) + len(window) // 4)
         envelope = fft.ifft(bins[octave] * window, size)
         totals = np.interp(
-            np.linspace(0, len(weights), size + 1), np.arange(len(weights) + 1), _summed(weights)
+            np.linspace(0, len(weights), size + 1), np.arange(len(weights) + 1), summed_weights
         )
         power = np.square(np.abs(envelope)).astype(np.float64)
         excess = _excess(power, np.diff(totals) * size / len(weights), np.square(window).sum() / size)
@@ -42,7 +43,9 @@ def even_out_octaves(bins: NDArray[np.complex64], weights: NDArray[np.floating])
 
 
 def _summed(values: NDArray) -> NDArray[np.float64]:
-    return np.r_[0, np.cumsum(values, dtype=np.float64)]
+    totals = np.zeros(len(values) + 1)
+    np.cumsum(values, dtype=np.float64, out=totals[1:])
+    return totals
 
 
 def _octaves(n_bins: int) -> Iterator[tuple[slice, NDArray[np.float32]]]:
@@ -55,9 +58,13 @@ def _octaves(n_bins: int) -> Iterator[tuple[slice, NDArray[np.float32]]]:
         centre *= 2
 
 
-def _running_sum(values: NDArray, width: int) -> NDArray[np.float64]:
-    totals = np.pad(_summed(values), (width // 2, width - width // 2), "edge")
-    return totals[width:][: len(values)] - totals[: len(values)]
+def _running_sum(totals: NDArray[np.float64], width: int) -> NDArray[np.float64]:
+    """Return the sum of so many values around each, given `_summed` of them."""
+    padded = np.empty(len(totals) + width)
+    padded[: width // 2] = 0
+    padded[width // 2 :][: len(totals)] = totals
+    padded[width // 2 + len(totals) :] = totals[-1]
+    return padded[width:-1] - padded[: len(totals) - 1]
 
 
 def _quiet_level(power: NDArray[np.float64], weights: NDArray[np.float64], density: float) -> float:
@@ -67,7 +74,10 @@ def _quiet_level(power: NDArray[np.float64], weights: NDArray[np.float64], densi
     part = np.minimum((np.cumsum(weights) / weights.sum() * n_parts).astype(int), n_parts - 1)
     levels = np.bincount(part, power * (weights > 0)) / np.maximum(np.bincount(part, weights), 1e-9)
     each = independent / n_parts
-    return float(np.quantile(levels, 0.25) / (gammainccinv(each, 0.75) / each))
+    quartile = np.interp(
+        (len(levels) - 1) / 4, np.arange(len(levels)), np.sort(levels)
+    )  # np.quantile is slow
+    return float(quartile / (gammainccinv(each, 0.75) / each))
 
 
 def _excess(power: NDArray[np.float64], weights: NDArray[np.float64], density: float) -> NDArray | None:
@@ -77,15 +87,17 @@ def _excess(power: NDArray[np.float64], weights: NDArray[np.float64], density: f
     """
     power = power / max(_quiet_level(power, weights, density), 1e-30)
     # An octave rings into the gaps beside it, and what is there must not look like an excess.
-    weights = np.maximum(weights, 0.5)
+    summed_weights = _summed(np.maximum(weights, 0.5))
+    summed_power = _summed(power)
     excess = np.ones(len(power))
     width = 3
     while width < len(power) / 2:
         independent = max(width * density, 1)
         limit = max(gammainccinv(independent, FALSE_CHANCE) / independent, LEAST_EXCESS)
-        ratio = _running_sum(power / excess, width) / _running_sum(weights, width)
+        ratio = _running_sum(summed_power, width) / _running_sum(summed_weights, width)
         if (is_loud := ratio > limit).any():
-            is_near = _running_sum(is_loud, width) > 0
+            is_near = _running_sum(_summed(is_loud), width) > 0
             excess[is_near] *= np.maximum(ratio[is_near], 1)
+            summed_power = _summed(power / excess)
         width *= 3
     return excess if excess.max() > 1 else None

@@ -58,6 +58,7 @@ def _humps(power: NDArray[np.float32]) -> list[tuple[int, int]]:
     for width in (width for width in SMOOTHING_BINS if width < len(power)):
         window = np.ones(width)
         is_over = np.convolve(power, window, "same") > 1.3 * gammainccinv(width, FALSE_CHANCE)
-        is_loud |= np.convolve(is_over, window, "same") > width // 4
-        power[is_loud] = np.minimum(power[is_loud], 3)  # or a bright line would fill every wider window
-    return merge_close(runs(is_loud), max(4, len(power) // 64))
+        if is_over.any():
+            is_loud |= np.convolve(is_over, window, "same") > width // 4
+            power[is_loud] = np.minimum(power[is_loud], 3)  # or a bright line would fill every wider window
+    return merge_close(runs(is_loud), max(4, len(power) // 64)) if is_loud.any() else []

@@ -63,7 +63,7 @@ def prune_table(
         model.scaled(segment_s), duty_class, block.high_hz * segment_s, spectra.weights, anchors
     )
     # The band's outer edges are padded by just the Doppler shift that each anchor can see.
-    seeds_hz = np.array([region.seeds_hz(model.doppler(t)) for t in anchors_s])
+    seeds_hz = np.array([region.seeds_hz(model.doppler(t)) for t in anchors_s.tolist()])
     # A seed on the border of two blocks goes to the upper one, but the next region may have other seeds.
     holds_last = (block.low_hz < seeds_hz[:, 1]) & (seeds_hz[:, 1] <= block.high_hz * (1 + 1e-12))
     seeds_hz = np.clip(seeds_hz, block.low_hz, block.high_hz)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from math import sqrt
 
 import numpy as np
@@ -45,13 +46,18 @@ def segment_weights(weights: NDArray[np.float32], stride: int, segmentation: Seg
     return np.diff(np.interp(edges, knots, summed)) / segmentation.samples
 
 
+@lru_cache(8)
+def _gain(length: int, size: int) -> NDArray[np.float32]:
+    """Return the factor on each sample of a segment, which every DM trial shares."""
+    return (sqrt(2 / length) / taper((np.arange(length) - length // 2) / size)).astype(np.float32)
+
+
 def transform_strip(
     samples: Sliceable, strip: Strip, bins: NDArray[np.int64], backend: Backend | None = None
 ) -> NDArray[np.complex64]:
     """Return one strip's columns of segment spectra."""
-    length = strip.segmentation.samples
     size = strip.segmentation.fft_size
-    gain = (sqrt(2 / length) / taper((np.arange(length) - length // 2) / size)).astype(np.float32)
+    gain = _gain(strip.segmentation.samples, size)
     return (backend or CpuBackend()).transform(samples, gain, size, strip.segments, bins)
 
 

@@ -41,9 +41,6 @@ class ArrayFiles(WrapperStore):
         TRAFFIC.update(writes=1, bytes_written=len(value))
         await super().set(key, value)
 
-    async def delete_dir(self, prefix: str) -> None:
-        """Do nothing. Zarr clears an array before writing it, which would harm a second copy of the task."""
-
 
 def _checked(key: str, value: Buffer | None) -> Buffer | None:
     """Every chunk is written, so a missing one is an error. Zarr would read it as zeros."""

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
-from zarr.codecs import Crc32cCodec
 
 from ep_service.errors import InputError, reporting_faults
+from ep_service.store.arrays import array_in, array_metadata
 from ep_service.store.files import PARTIAL_SUFFIX, S3_PREFIX, Files, open_files
 from ep_service.store.version import FORMAT_VERSION, check_format
 
@@ -183,17 +182,11 @@ class Store:
             yield open_files(self.location)
 
     def _write_array(self, key: str, name: str, dims: tuple[str, ...], values: NDArray) -> int:
+        files = open_files(self.location)
         rows = max(1, min(len(values), CHUNK_BYTES // max(1, values[:1].nbytes)))
-        array = zarr.create_array(
-            open_files(self.location).array(f"{key}/{name}"),
-            shape=values.shape,
-            dtype=str if values.dtype.kind in "UT" else values.dtype,
-            chunks=(rows, *(max(1, size) for size in values.shape[1:])),
-            compressors=Crc32cCodec(),  # noise does not compress
-            dimension_names=dims,
-            overwrite=True,
-            config={"write_empty_chunks": True},
-        )
+        metadata = array_metadata(values.shape, values.dtype, dims, rows)
+        files.write_bytes(f"{key}/{name}/{METADATA}", metadata)
+        array = array_in(files.array(f"{key}/{name}"), metadata)
         array[...] = values
         return _layout_checksum(array)
 
@@ -234,8 +227,11 @@ class Store:
         attrs, checksums = mark
 
         def open_array(name: str) -> Any:
-            files = open_files(self.location).array(f"{key}/{name}")
-            array = zarr.open_array(files, mode="r", zarr_format=3)
+            files = open_files(self.location)
+            metadata = files.read_bytes(f"{key}/{name}/{METADATA}")
+            if metadata is None:
+                raise DamagedRecordError(key)
+            array = array_in(files.array(f"{key}/{name}"), metadata)
             if _layout_checksum(array) != checksums[name]:
                 raise DamagedRecordError(key)
             return array
@@ -248,5 +244,12 @@ class Store:
         with reporting_faults(self.location):
             try:
                 yield
-            except (FileNotFoundError, ValueError, KeyError, TypeError, IndexError, ArithmeticError) as error:
+            except (
+                FileNotFoundError,
+                ValueError,
+                LookupError,
+                TypeError,
+                AttributeError,
+                ArithmeticError,
+            ) as error:
                 raise DamagedRecordError(key) from error
