@@ -109,6 +109,17 @@ def scaling(size: Size) -> None:
         )
 
 
+def length(size: Size) -> None:
+    """The memory of a worker, for a file and for one sixteen times as long."""
+    for log2_samples in (20, 24):
+        path = Path(SCRATCH.name, "long.fil")
+        simulate(path, Pulsar(), Observation(log2_samples=size.log2_samples(log2_samples), channels=32))
+        flags = f"--model accel --accel-max 20 --dm-min 50 --dm-max 50.7 --dm-step 0.1 {size.flags}"
+        peak_gb = calibrated_search(path, f"{flags} {ONE_CORE}").peak_bytes / 1e9
+        planned_gb = re.findall(r"memory: ([\d.]+)", plan(path, flags))[0]
+        print(f"2^{log2_samples} samples: peak {peak_gb:.2f} GB, and {planned_gb} planned", flush=True)
+
+
 def latency(size: Size) -> None:
     """How long a user waits for --help, and for a search of 21 s of a bright pulsar."""
     start_s = time.perf_counter()
@@ -152,4 +163,4 @@ def estimates(size: Size) -> None:
 
 
 if __name__ == "__main__":
-    run_chosen([jerk, memory, workers, scaling, latency, estimates], __doc__)
+    run_chosen([jerk, memory, workers, scaling, length, latency, estimates], __doc__)

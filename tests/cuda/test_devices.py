@@ -93,6 +93,23 @@ def test_a_search_wholly_on_the_gpu_finds_the_binary(on_cpu, observation, gpu, w
     assert found["snr"] != best(on_cpu)["snr"]  # the transforms did run on the GPU
 
 
+def test_a_beams_launches_and_bytes_are_counted_from_its_dedispersion_on(on_cpu, gpu, workers_too, tmp_path):
+    path = tmp_path / "binary.fil"
+    simulate(path, Pulsar(snr=20, f=62.3, dm=30), Observation(log2_samples=13, tsamp=1e-3, channels=16))
+    space = "--dm-min 20 --dm-max 38 --dm-step 2 --f-min 62 --f-max 63 --duty-min 0.1 --passes 4 --figures 0"
+    assert (
+        main(["search", str(path), "--out", str(tmp_path), *space.split(), "--device=cuda", "--workers=1"])
+        == 0
+    )
+
+    beam = json.loads((tmp_path / "run.json").read_text())["beams"]["binary"]
+    series_bytes = 4 * 2**13
+    assert beam["gpu"]["launches"] > 3 * beam["dm_trials"]
+    assert beam["gpu"]["bytes_in"] > (16 + beam["dm_trials"]) * series_bytes
+    assert beam["gpu"]["bytes_out"] > beam["dm_trials"] * series_bytes
+    assert "gpu" not in json.loads((on_cpu / "run.json").read_text())["beams"]["binary"]
+
+
 def test_each_gpu_gets_a_worker_that_sees_it_alone(emulated, monkeypatch):
     monkeypatch.setattr(emulator.gpu, "count", 2)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, GPU-a1")

@@ -1,8 +1,11 @@
-"""CPU time of tasks, including the threads that do their reading and writing."""
+"""CPU time of tasks, including the threads that do their reading and writing, and their use of a GPU."""
 
 import threading
 import time
+from collections import Counter
 from typing import ClassVar, Self
+
+from ep_service.kernels.backend import DEVICE_TRAFFIC
 
 
 class CpuMeter:
@@ -14,6 +17,7 @@ class CpuMeter:
 
     def __init__(self) -> None:
         self._spent_s = 0.0
+        self._traffic = Counter(DEVICE_TRAFFIC)
 
     @classmethod
     def _settle(cls) -> None:
@@ -40,3 +44,9 @@ class CpuMeter:
             spent_s = self._spent_s
             self._spent_s = 0.0
         return spent_s
+
+    def gpu_lap(self) -> Counter[str]:
+        """Return the launches and bytes moved since the last such lap. A GPU's worker has one thread."""
+        before = self._traffic
+        self._traffic = Counter(DEVICE_TRAFFIC)
+        return self._traffic - before

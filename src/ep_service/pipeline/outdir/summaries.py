@@ -1,7 +1,7 @@
 """What the store's records say besides their arrays. docs/outputs.md explains the keys of run.json."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NotRequired, TypedDict
 
 from ep_service.pipeline.cluster.cpu_time import CpuMeter
@@ -62,6 +62,7 @@ class BeamEntry(TypedDict):
     devices: list[str]
     notes: list[str]
     cpu_s: NotRequired[dict[str, float]]  # added as the record is written
+    gpu: NotRequired[dict[str, int]]  # likewise, if one was used
 
 
 class RunEntry(TypedDict):
@@ -88,8 +89,10 @@ def write_with_cost(
     record: Record,
     meter: CpuMeter,
     step: str,
-    earlier: Iterable[Mapping[str, Any]] = (),
+    earlier: Sequence[Mapping[str, Any]] = (),
 ) -> None:
-    """Write a record with its CPU time, and that of the `earlier` records that it sums up."""
+    """Write a record with its use of the CPU and GPU, and that of the `earlier` records that it sums up."""
     cpu_s = sum((Counter(attrs["cpu_s"]) for attrs in earlier), Counter())
-    store.write(key, record, lambda: {"cpu_s": dict(cpu_s + Counter({step: meter.lap_s()}))})
+    traffic = sum((Counter(attrs.get("gpu", {})) for attrs in earlier), meter.gpu_lap())
+    gpu = {"gpu": dict(traffic)} if traffic else {}
+    store.write(key, record, lambda: {"cpu_s": dict(cpu_s + Counter({step: meter.lap_s()})), **gpu})
