@@ -93,6 +93,13 @@ def test_a_real_orbit_far_beyond_the_bounds_is_a_pulsar_but_a_drifting_tone_is_n
     assert not any("promoted" in flags for flags in columns["flags"])
 
 
+def test_a_pulse_with_two_peaks_is_followed_with_both():
+    pulsar = replace(ECCENTRIC, snr=15, duty=0.07, interpulse=1.0, interpulse_at=0.4)
+    columns, _ = sky.search(sky.plan(), sky.observe(pulsar, seed=1))
+    assert (columns["model"][0], columns["shape"][0]) == ("kepler", "two peaks")
+    assert sky.misses(columns, pulsar)[0] < 0.02
+
+
 def test_an_orbit_that_strays_at_one_end_is_followed_afresh():
     segments = 64
     model = Kepler.within(Limits(segments, 1.6, 1.2)).scaled(1, 0.01)

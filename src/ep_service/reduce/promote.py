@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -19,6 +20,7 @@ from ep_service.plan.template import Template
 from ep_service.reduce.candidates import as_mixed, merit
 from ep_service.reduce.extend import Extension, best_stretch, extend, extend_afresh, smooth_gain_snr2
 from ep_service.reduce.polish import NEAR_SLACK, NYQUIST_CYCLES_PER_SAMPLE, Polisher
+from ep_service.reduce.shapes import Shape, fit_pulses
 from ep_service.reduce.time_tests import TONE_DUTY
 from ep_service.reduce.track_folds import GROUPS, TrackFolder
 from ep_service.reduce.verdict import Verdict
@@ -27,7 +29,6 @@ from ep_service.series import Series, Trial
 
 # A pulsar that its model already follows gains about 1 in S/N squared from each added parameter. A promotion
 # must gain far more than that, and also this factor in S/N, since a bright pulsar's own jitter is not noise.
-# The parameters cost nothing where eccentric orbits are searched for, since there they are expected.
 GAIN_SNR2 = 8.0
 GAIN_PER_PARAMETER_SNR2 = 4.0
 LEAST_GAIN = 1.02
@@ -99,10 +100,26 @@ class _Promotion:
         is_useful = harmonics_hz * around.segmentation.sample_time_s < NYQUIST_CYCLES_PER_SAMPLE
         is_useful &= Template.gaussian(source["duty"], len(ranges)).power > WEAKEST_HARMONIC
         count = 1 + int(np.flatnonzero(is_useful).max(initial=0))
+        spectra = self._spectra.select(ranges[:count])
+        folder_for = partial(TrackFolder, around.segmentation, spectra, self._spectra.weights)
         pulse = Template.gaussian(source["duty"], count)
-        self._folder = TrackFolder(
-            around.segmentation, self._spectra.select(ranges[:count]), self._spectra.weights, pulse
+        if source["shape"] != Shape.GAUSSIAN:
+            pulse = self._own_pulse(folder_for(Template(np.ones(count, complex))))
+        self._folder = folder_for(pulse)
+
+    def _own_pulse(self, unfiltered: TrackFolder) -> Template:
+        """Fit the source's shape again. A single Gaussian would follow it with only a part of its S/N."""
+        source = self._source
+        (folds,) = unfiltered.fold(
+            self._plan.models.track(source["params"][None], unfiltered.times_s), unfiltered.whole
         )
+        visible = (source["start_s"] < unfiltered.times_s) & (unfiltered.times_s < source["end_s"])
+        fold = folds[None, visible].sum(axis=1) / np.sqrt(unfiltered.weights[visible].sum())
+        duty_class = self._around.duty_class
+        pulses = fit_pulses(
+            fold, np.ones(fold.shape, bool), duty_class.polish_duties, duty_class.narrowest_duty
+        )
+        return Template(pulses.template.harmonics[0])
 
     def best(self, region: Region, richer: Sequence[Model]) -> NDArray[np.void]:
         """Return the best row that any of the models earns, or none."""
@@ -117,8 +134,7 @@ class _Promotion:
         length_s = region.segmentation.count * region.segmentation.length_s
         counted = region.model.simpler or region.model  # whose trials the noise level allows for
         for model in richer:
-            added = 0 if self._expects_eccentricity else len(model.parameters) - len(region.model.parameters)
-            least_gain = max(GAIN_SNR2 + GAIN_PER_PARAMETER_SNR2 * added, (LEAST_GAIN**2 - 1) * before)
+            least_gain = max(self._gain_needed(region.model, model), (LEAST_GAIN**2 - 1) * before)
             charge = promotion_charge(
                 counted, model, region.duty_class, self._around.high_hz, length_s, extension.snr
             )
@@ -138,6 +154,13 @@ class _Promotion:
         best["region"] = source["region"]
         best["harmonics"] = source["harmonics"]
         return best
+
+    def _gain_needed(self, searched: Model, richer: Model) -> float:
+        """Return what S/N squared must gain. Eccentricity costs little where it is searched for."""
+        added = len(richer.parameters) - len(searched.parameters)
+        if self._expects_eccentricity:
+            return GAIN_SNR2 if added else 0.0
+        return GAIN_SNR2 + GAIN_PER_PARAMETER_SNR2 * added
 
     def _extend(self) -> Extension | None:
         """Return the best orbits through the source's track, unless that is as good as they can be."""
