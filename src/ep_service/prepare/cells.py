@@ -13,6 +13,7 @@ from ep_service.prepare.spectra import COARSEST_S, SHORTEST_PIECE, piece_samples
 MOST_CELLS = 1 << 21
 FEWEST_INTERVALS = 16
 PERIODIC_FALSE_ALARMS = 1e-4  # per cell, and per channel
+PRECISE_SHARE = 0.01  # a variance under this share of a squared offset is measured again without it
 LEAST_LIVE_SHARE = 1 / 16  # of a cell; the rest of one with more dropouts is not worth its doubt
 
 
@@ -31,7 +32,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class _Window:
-    """Some samples of every channel, less their mean, and with zeros in the dropouts."""
+    """Some samples of every channel, less a constant, and with its mean in the dropouts."""
 
     values: NDArray[np.float32]
     live: NDArray[np.float32]
@@ -41,28 +42,30 @@ class _Window:
 
     @classmethod
     def of(cls, raw: NDArray, real: NDArray[np.bool_], start: int) -> "_Window":
-        values = (raw if real.all() else raw[real]).astype(np.float32)
-        origin = np.nan_to_num(values[0], posinf=0, neginf=0)  # so that a high level costs no precision
-        values -= origin
+        recorded = raw if real.all() else raw[real]
+        # Counting from one of the samples keeps a high level from costing precision.
+        origin = np.nan_to_num(recorded[0].astype(np.float32), posinf=0, neginf=0)
+        values = np.subtract(recorded, origin, dtype=np.float32)
         is_lost = find_dropouts(raw, values) if real.all() else np.zeros((0, raw.shape[1]), bool)
         tiles = values[: len(is_lost) * TILE].reshape(len(is_lost), TILE, values.shape[1])
         lost_tiles, lost_channels = np.nonzero(is_lost)
         tiles[lost_tiles, :, lost_channels] = 0
         live = (len(values) - TILE * is_lost.sum(axis=0)).astype(np.float32)
         offset = values.sum(axis=0) / np.maximum(live, 1)
-        values -= offset
-        tiles[lost_tiles, :, lost_channels] = 0
-        return cls(
-            values, live, origin + offset, np.einsum("tc,tc->c", values, values), as_rows(is_lost, start)
-        )
+        tiles[lost_tiles, :, lost_channels] = offset[lost_channels, None]
+        squares = np.einsum("tc,tc->c", values, values) - len(values) * offset**2
+        far = np.flatnonzero(squares < PRECISE_SHARE * len(values) * offset**2)
+        values[:, far] -= offset[far]
+        squares[far] = np.square(values[:, far]).sum(axis=0)
+        return cls(values, live, origin + offset, squares, as_rows(is_lost, start))
 
     def periodogram(self, stride: int) -> NDArray[np.float32]:
         """Return the [frequency, channel] powers of sums of `stride` samples, which have a mean of 1."""
         sums = np.einsum("tsc->tc", self.values.reshape(-1, stride, self.values.shape[1]))
-        squares = np.einsum("tc,tc->c", sums, sums)
         power = np.square(np.abs(fft.rfft(sums, axis=0)[2:-1]))
-        power /= squares
-        power[:, ~(np.isfinite(squares) & (squares > 0))] = 1
+        level = power.mean(axis=0)
+        power /= level
+        power[:, ~(np.isfinite(level) & (level > 0))] = 1
         return power
 
 
