@@ -10,7 +10,7 @@ from ep_service.cli.options import add_settings, read_settings
 from ep_service.errors import InputError
 
 if TYPE_CHECKING:
-    from ep_service.plan.planner import TrialPlan
+    from ep_service.plan.trial_plan import TrialPlan
 
 HELP = "estimate what a search would cost, without running it"
 BRIGHTER_SNR = 3.0  # above --snr, at which the shares of the populations are also given

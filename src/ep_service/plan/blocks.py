@@ -10,10 +10,11 @@ import numpy as np
 from ep_service.errors import InputError
 from ep_service.kernels.layout import ANY_SPIN
 from ep_service.motion import Floats
-from ep_service.plan.calibration import Calibration, Request
+from ep_service.plan.calibration import Calibration
 from ep_service.plan.duty import PHASE_BINS
 from ep_service.plan.kernel_tables import Levels, roomy_cap
 from ep_service.plan.regions import Region
+from ep_service.plan.request import Request
 from ep_service.plan.thresholds import noise_load
 
 # Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:

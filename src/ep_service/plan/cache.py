@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from ep_service.plan.calibration import Calibration, Request
+from ep_service.plan.calibration import Calibration
+from ep_service.plan.request import Request
 
 PACKAGE = Path(__file__).parents[1]
 # All the Python that a calibration's result depends on. A test follows the imports, to keep this list whole.

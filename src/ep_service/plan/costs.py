@@ -4,7 +4,8 @@ from math import log2
 
 from ep_service.plan.blocks import job_cost_s
 from ep_service.plan.memory import spectra_bytes
-from ep_service.plan.planner import SearchSpace, TrialPlan
+from ep_service.plan.planner import SearchSpace
+from ep_service.plan.trial_plan import TrialPlan
 
 # On the reference core of blocks.py, reading and writing included.
 START_S = 3.5  # of the processes of one search

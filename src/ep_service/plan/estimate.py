@@ -14,8 +14,9 @@ from ep_service.plan.memory import (
     spectra_bytes,
     spectra_strips,
 )
-from ep_service.plan.planner import BeamPlan, TrialPlan
+from ep_service.plan.planner import BeamPlan
 from ep_service.plan.shares import is_carried, most_in_flight, share_out, trials_cost_s
+from ep_service.plan.trial_plan import TrialPlan
 
 RECORD_BYTES = 50e3  # that a task, or a trial, leaves in the store
 OTHER_TASKS = 3  # of a DM trial: prepare, subtract-bright and reduce

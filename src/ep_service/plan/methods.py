@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from ep_service.plan import calibration
-from ep_service.plan.calibration import Calibration, Request
+from ep_service.plan.calibration import Calibration
 from ep_service.plan.paper.space import PaperSpace, SchemeRequest
 from ep_service.plan.planner import SearchSpace
+from ep_service.plan.request import Request
 from ep_service.series import Trial
 from ep_service.settings.plan import PlanSettings
 

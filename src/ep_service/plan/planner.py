@@ -10,25 +10,24 @@ from statistics import NormalDist
 import numpy as np
 
 from ep_service.models import AUTO
-from ep_service.motion import Floats, Mixture, Model
+from ep_service.motion import Floats, Mixture
 from ep_service.plan.auto import ModelChooser
-from ep_service.plan.blocks import GPU_SCALE, Block, Job, RegionSearch, check_padding, group_into_jobs
+from ep_service.plan.blocks import GPU_SCALE, RegionSearch, check_padding, group_into_jobs
 from ep_service.plan.bounds import choose_band, describe_motion
-from ep_service.plan.calibration import PRESEARCH_PASSES, Calibration, Request
+from ep_service.plan.calibration import PRESEARCH_PASSES, Calibration
 from ep_service.plan.dm_strides import dm_stride, due_regions
 from ep_service.plan.extra_templates import NARROW_TEMPLATE, extra_searches
 from ep_service.plan.kernel_tables import Levels
 from ep_service.plan.ladder import promotion_models
-from ep_service.plan.memory import spare_bytes, spectra_ranges
+from ep_service.plan.memory import spare_bytes
 from ep_service.plan.noise import found_peaks, noise_peaks, snr_with
 from ep_service.plan.regions import Region, lay_out_regions, narrowest_pulse_s
-from ep_service.plan.segments import BinRange, Segmentation
+from ep_service.plan.request import Request
 from ep_service.plan.spare_leaves import spare_leaves
+from ep_service.plan.trial_plan import Layout, TrialPlan
 from ep_service.series import Trial
 from ep_service.settings.plan import PlanSettings
 from ep_service.settings.space import USUAL_PASSES
-
-Layout = tuple[Region, ...]
 
 FINAL_SHARE = 0.72  # of the noise threshold: low enough to leave the list a sample of noise
 # In S/N, from the noise threshold: what the FFA passes on to the polish, and what a pass records early.
@@ -55,48 +54,6 @@ POLISH_GAIN_SNR = 0.75
 SEGMENTS_PER_PASS = 2  # passes that start closer together would mostly succeed or fail together
 MOST_PASSES = 128
 ROUNDINGS_PER_SNR = 4  # of the noise threshold, so that similar beams share calibrations
-
-
-@dataclass(frozen=True)
-class TrialPlan:
-    """What the tasks of one DM trial need to know."""
-
-    models: Mixture  # that the beam's candidates can have
-    regions: Layout
-    presearch_jobs: tuple[Job, ...]
-    jobs: tuple[Job, ...]
-    noise_threshold_snr: float  # that noise reaches once, in an exhaustive search of the whole beam
-    bright_snr: float  # from which a source is subtracted before the deep search
-    promotions: tuple[Model, ...] = ()  # that a promising candidate may be moved to, the richest last
-    polished_snr: float = 0.0  # a survivor under this could not reach the beam's list
-
-    @cached_property
-    def spectra_ranges(self) -> dict[Segmentation, list[BinRange]]:
-        """The Fourier bins to keep of each segmentation."""
-        return spectra_ranges(self.regions)
-
-    @cached_property
-    def searched_regions(self) -> Layout:
-        """Those that the deep search takes at this DM. The pre-search takes them all."""
-        return tuple(self.regions[index] for index in sorted({block.region_index for block in self.blocks}))
-
-    @property
-    def table_bytes(self) -> float:
-        """The size of the largest table."""
-        return max(block.table_bytes for block in [*self.presearch_blocks, *self.blocks])
-
-    @property
-    def presearch_blocks(self) -> list[Block]:
-        return [block for job in self.presearch_jobs for block in job]
-
-    @property
-    def blocks(self) -> list[Block]:
-        return [block for job in self.jobs for block in job]
-
-    def only(self, due: Sequence[int]) -> "TrialPlan":
-        """Return the plan with a deep search of just these regions."""
-        jobs = (tuple(block for block in job if block.region_index in due) for job in self.jobs)
-        return replace(self, jobs=tuple(job for job in jobs if job))
 
 
 class SearchSpace:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ep_service.kernels.backend import Backend
 from ep_service.motion import Floats, Mixture
 from ep_service.plan.blocks import Block
-from ep_service.plan.planner import TrialPlan
+from ep_service.plan.trial_plan import TrialPlan
 from ep_service.prepare.excise import mask_blocks, zap_frequencies
 from ep_service.reduce.candidates import candidate_dtype
 from ep_service.reduce.merge import Merger

@@ -5,16 +5,15 @@ from numpy.typing import NDArray
 
 from ep_service.kernels.backend import Backend
 from ep_service.motion import Floats
-from ep_service.plan.planner import TrialPlan
 from ep_service.plan.regions import Region
+from ep_service.plan.trial_plan import TrialPlan
 from ep_service.reduce.candidates import as_mixed, candidate_dtype, charged_snr, merit
 from ep_service.reduce.duplicates import DuplicateMatcher
-from ep_service.reduce.period import with_true_period
+from ep_service.reduce.judge import Judge
 from ep_service.reduce.polish import Polisher
 from ep_service.reduce.promote import promote
 from ep_service.reduce.shapes import net_snr
 from ep_service.reduce.sift import sift
-from ep_service.reduce.time_tests import run_time_tests
 from ep_service.reduce.verdict import Verdict
 from ep_service.search.job import SpectraReader
 from ep_service.search.survivors import survivor_parameters
@@ -24,7 +23,6 @@ MOST_MERGED = 20_000  # of the best survivors; it bounds the memory and time of 
 JUDGED_UNDER_THRESHOLD_SNR = 0.15
 # Only this share of a candidate's charge counts against that, since a better orbit may yet pay the rest.
 HOPEFUL_CHARGE_SHARE = 0.6
-MOST_BURST_SHARE = 0.25  # of the time: a pulsar must keep most of its signal outside a radar's bursts
 # Richer models are tried on sources with these verdicts. Each try costs a transform of the series, so there
 # are only so many, and fewer at one spin, where RFI that wanders would take them all.
 OPEN_VERDICTS = (Verdict.PASSED, Verdict.FAR_BEYOND_THE_BOUNDS)
@@ -75,11 +73,11 @@ class Merger:
         spectra = read(finest.segmentation, finest.polish_ranges()[:1])
         self.weights = spectra.weights
         self._read_series = spectra.read_series
-        self._bursts: NDArray[np.bool_] | None = None  # the blocks of weights in which a radar was seen
         self._tried_hz: list[float] = []  # the sources that richer models were tried on
         self._matcher = DuplicateMatcher(
             plan.models, self._length_s, self.weights, plan.noise_threshold_snr, plan.bright_snr
         )
+        self._judge = Judge(plan, spectra.read_series, self._matcher)
         self._charges = np.array([region.charge(plan.noise_threshold_snr) for region in plan.regions])
         # The order of the jobs must not matter, so ties go by position.
         order = np.lexsort((survivors["anchor_s"], survivors["carrier_hz"], -self._charged_snr(survivors)))
@@ -112,7 +110,7 @@ class Merger:
             fresh = self._polish(leaders)
             hopeful_snr = net_snr(fresh["snr"], HOPEFUL_CHARGE_SHARE * fresh["charge"])
             is_clear = hopeful_snr > self._plan.noise_threshold_snr - JUDGED_UNDER_THRESHOLD_SNR
-            clear = self._judged(sift(fresh[is_clear], self._matcher, len(fresh))[0])
+            clear = self._judge.judged(sift(fresh[is_clear], self._matcher, len(fresh))[0])
             clear = self._promoted(clear, polished)
             polished = np.concatenate([polished, fresh[~is_clear], clear])
             for source in clear[charged_snr(clear) > self._plan.noise_threshold_snr]:
@@ -120,42 +118,10 @@ class Merger:
             wanted -= int(np.sum(~is_clear) + np.sum(clear["verdict"] == Verdict.PASSED))
         sources = sift(polished, self._matcher, len(polished))[0]
         sources["passes"] = [self._count_passes(source) for source in sources]
-        return self._with_true_periods(sources)
+        return self._judge.with_true_periods(sources)
 
     def _charged_snr(self, survivors: NDArray[np.void]) -> Floats:
         return net_snr(survivors["snr"].astype(float), self._charges[survivors["region"].astype(int)])
-
-    def _with_true_periods(self, sources: NDArray[np.void]) -> NDArray[np.void]:
-        """Move each significant source that was found at a multiple or a fraction of its frequency."""
-        plan = self._plan
-        is_tested = (charged_snr(sources) > plan.noise_threshold_snr) & (sources["verdict"] == Verdict.PASSED)
-        top_hz = max(region.all_seeds_hz()[1] for region in plan.regions)
-        has_moved = False
-        for index in np.flatnonzero(is_tested):
-            highest_hz = top_hz if sources["snr"][index] < plan.bright_snr else np.inf
-            moved = with_true_period(self._read_series(), plan.models, sources[[index]], highest_hz)
-            if moved is not None:
-                sources[index] = self._judged(moved)[0]
-                has_moved = True
-        return sift(sources, self._matcher, len(sources))[0] if has_moved else sources
-
-    def _judged(self, sources: NDArray[np.void]) -> NDArray[np.void]:
-        """Give each source its verdict, and measure its S/N against the noise along its own track."""
-        results = [run_time_tests(self._read_series(), self._plan.models, source) for source in sources]
-        for tests in results:
-            if tests.verdict == Verdict.PERIODIC_BURSTS:
-                joined = tests.bursts if self._bursts is None else self._bursts | tests.bursts
-                self._bursts = joined if joined.mean() < MOST_BURST_SHARE else self._bursts
-        for source, tests in zip(sources, results, strict=True):
-            source["verdict"] = tests.verdict or source["verdict"]
-            source["burst_rate_hz"] = tests.burst_rate_hz
-            # A radar's bursts also make fainter candidates, which cannot show that on their own.
-            if not tests.verdict and self._bursts is not None and tests.lies_within(self._bursts):
-                source["verdict"] = Verdict.PERIODIC_BURSTS
-            # What lies beside a bright source is its own wander, and not noise.
-            if source["snr"] < self._plan.bright_snr:
-                source["snr"] /= tests.noise_rms
-        return sources
 
     def _promoted(self, sources: NDArray[np.void], earlier: NDArray[np.void]) -> NDArray[np.void]:
         """Return judged sources, each in the model that suits it best. `earlier` are of past rounds."""
@@ -165,7 +131,7 @@ class Merger:
             row = sources[index : index + 1]
             if self._is_worth_promoting(row, kept):
                 self._tried_hz.append(float(self._plan.models.frequency(source["params"])))
-                richer = self._judged(promote(self._backend, self._plan, self._read_series(), source))
+                richer = self._judge.judged(promote(self._backend, self._plan, self._read_series(), source))
                 is_better = (richer["snr"] > source["snr"]) | (source["verdict"] != Verdict.PASSED)
                 if np.any(is_better & (richer["verdict"] == Verdict.PASSED)) and self._is_alone(richer):
                     row = richer

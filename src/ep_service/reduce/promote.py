@@ -13,10 +13,10 @@ from ep_service.errors import InputError
 from ep_service.kernels.backend import Backend
 from ep_service.motion import Floats, Kepler, Model, Track
 from ep_service.plan.ladder import promotion_charge
-from ep_service.plan.planner import TrialPlan
 from ep_service.plan.regions import Region
 from ep_service.plan.segment_count import count_segments
 from ep_service.plan.template import Template
+from ep_service.plan.trial_plan import TrialPlan
 from ep_service.reduce.candidates import as_mixed, merit
 from ep_service.reduce.extend import Extension, best_stretch, extend, extend_afresh, smooth_gain_snr2
 from ep_service.reduce.polish import NEAR_SLACK, NYQUIST_CYCLES_PER_SAMPLE, Polisher

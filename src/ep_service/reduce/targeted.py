@@ -8,7 +8,7 @@ import numpy as np
 from ep_service.kernels.backend import Backend
 from ep_service.motion import Floats
 from ep_service.plan.blocks import Block
-from ep_service.plan.planner import TrialPlan
+from ep_service.plan.trial_plan import TrialPlan
 from ep_service.reduce.bright import Bright
 from ep_service.reduce.trial import deep_search
 from ep_service.reduce.verdict import Verdict

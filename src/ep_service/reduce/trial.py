@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ep_service.kernels.backend import Backend
 from ep_service.plan.blocks import Block
-from ep_service.plan.planner import TrialPlan
+from ep_service.plan.trial_plan import TrialPlan
 from ep_service.reduce.bright import Bright, remove_bright
 from ep_service.reduce.merge import Merger
 from ep_service.search.job import search_block, search_blocks

@@ -18,7 +18,8 @@ from ep_service.pipeline.observer import Observer
 from ep_service.pipeline.steps.make_series import SeriesMaker
 from ep_service.pipeline.steps.plan_beam import calibrate_all, outline_beam
 from ep_service.plan.bounds import limits_at, shortest_period_s
-from ep_service.plan.planner import SearchSpace, TrialPlan
+from ep_service.plan.planner import SearchSpace
+from ep_service.plan.trial_plan import TrialPlan
 from ep_service.prepare import Cleaning, inspect_beam
 from ep_service.prepare.trials import clock_for
 from ep_service.reduce.targeted import recovered_snr

@@ -11,8 +11,8 @@ from ep_service.kernels.backend import Backend, Sliceable
 from ep_service.pipeline.outdir.store_paths import TrialKeys
 from ep_service.pipeline.outdir.summaries import MaskEntry
 from ep_service.plan.memory import spectra_strips
-from ep_service.plan.planner import TrialPlan
 from ep_service.plan.segments import BinRange, Segmentation, Strip, bins_in
+from ep_service.plan.trial_plan import TrialPlan
 from ep_service.prepare import Cleaning
 from ep_service.prepare.health import Health
 from ep_service.search.job import SpectraReader

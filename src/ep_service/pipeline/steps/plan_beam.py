@@ -11,10 +11,11 @@ from ep_service.formats import Beam
 from ep_service.pipeline.observer import Observer
 from ep_service.plan.bounds import FEWEST_TURNS, choose_band
 from ep_service.plan.cache import load_calibration, save_calibration
-from ep_service.plan.calibration import Calibration, Request
+from ep_service.plan.calibration import Calibration
 from ep_service.plan.methods import calibrate, search_space
 from ep_service.plan.planner import BeamPlan, SearchSpace
 from ep_service.plan.regions import narrowest_pulse_s
+from ep_service.plan.request import Request
 from ep_service.prepare import describe_frame, plan_trials
 from ep_service.settings import Settings
 from ep_service.settings.plan import PlanSettings

@@ -13,9 +13,9 @@ from ep_service.pipeline.outdir.store_paths import TrialKeys, beam_key
 from ep_service.pipeline.outdir.summaries import TrialEntry
 from ep_service.pipeline.steps.make_series import SeriesMaker
 from ep_service.plan.memory import spectra_strips
-from ep_service.plan.planner import TrialPlan
 from ep_service.plan.regions import Region
 from ep_service.plan.segments import Strip
+from ep_service.plan.trial_plan import TrialPlan
 from ep_service.prepare.health import Health
 from ep_service.reduce.bright import Bright
 from ep_service.reduce.merge import Merger

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ep_service.motion import Floats
-from ep_service.plan.calibration import KERNEL_EFFICIENCY
 from ep_service.plan.paper.ensemble import Ensemble
+from ep_service.plan.request import KERNEL_EFFICIENCY
 from ep_service.plan.thresholds import Stopping
 
 BEAM = np.arange(-20, 21) * 0.125  # the thresholds tried at a stage, about the guide

@@ -20,7 +20,7 @@ from ep_service.plan.blocks import (
     padding_bytes,
     table_rows,
 )
-from ep_service.plan.calibration import Calibration, Request
+from ep_service.plan.calibration import Calibration
 from ep_service.plan.kernel_tables import Levels
 from ep_service.plan.memory import series_bytes, spare_bytes
 from ep_service.plan.paper.bank import Bank
@@ -37,6 +37,7 @@ from ep_service.plan.planner import (
     TrialPlan,
 )
 from ep_service.plan.regions import Region
+from ep_service.plan.request import Request
 from ep_service.series import Trial
 from ep_service.settings.paper import PASS_PROBABILITY
 from ep_service.settings.plan import PlanSettings
