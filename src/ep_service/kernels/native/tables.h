@@ -40,9 +40,9 @@ struct Stage {
   int threshold;     // that a leaf must exceed to survive
   int record_level;  // above which a seed's best cell is recorded early
   float counts_per_sigma;
-  float time;    // of the new segment
-  float centre;  // of the window that includes it
-  float half;    // the length of that window
+  float time;      // of the new segment
+  float centre;    // of the window that includes it
+  float half;      // the length of that window
   float handicap;  // by which the threshold rises for each unit of a leaf's rarity; see geometry.h
 
   EP_MIRRORED(segment, threshold, record_level, counts_per_sigma, time, centre, half, handicap)
