@@ -55,7 +55,9 @@ def search(client):
 def undisturbed(beam, search, tmp_path_factory):
     out = tmp_path_factory.mktemp("undisturbed")
     search([beam], out, keep_scratch=True)
-    assert float(read_rows(out / "candidates.csv")[0]["f0_hz"]) == pytest.approx(SPIN_HZ, abs=0.05)
+    # It peaks at DM 0, so it is listed after any noise.
+    brightest = max(read_rows(out / "candidates.csv"), key=lambda row: float(row["snr"]))
+    assert float(brightest["f0_hz"]) == pytest.approx(SPIN_HZ, abs=0.05)
     return out
 
 
