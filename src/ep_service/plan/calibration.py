@@ -54,8 +54,11 @@ EXTRA_TEMPLATES = {
 TABLE_LEAVES_PER_SEGMENT = 40  # the cost of a seed's rows, at a sharpness of 1
 
 # ---- The trials ----
-# About 400 trials fix the S/N of the target to about MARGIN_SNR. Up to twice the rounds are run, if need be.
+# About 400 trials fix the S/N of the target to about MARGIN_SNR. As many more are run, if need be.
 ROUNDS = 12
+# That error moves the leaves by about 25%. Where they are most of the cost, more trials are worth their time.
+COSTLY_ROUNDS = 48
+COSTLY_LEAVES_PER_SEGMENT = 150
 TRIALS_PER_ROUND = 32
 PINNED_ROUNDS = 3  # suffice if the multiplier is not free, since the fit then serves only the false alarms
 BUDGET_ROUNDS = 6  # if the budget holds it, when the fit also gives the completeness that is reported
@@ -138,7 +141,8 @@ def _seek_multiplier(
     first_half_snr = stopping.snr / KERNEL_EFFICIENCY - FIRST_HALF_BELOW_SNR
     curve = RecoveryCurve(max(least, first), first_half_snr, USUAL_SPREAD, USUAL_SLOPE)
     outcomes = []
-    for finished in range(1, 2 * ROUNDS + 1):
+    costly = stopping.multiplier_for_leaves(COSTLY_LEAVES_PER_SEGMENT * request.segments / request.passes)
+    for finished in range(1, COSTLY_ROUNDS + ROUNDS + 1):
         levels = _trial_levels(request, stopping, curve.multiplier)
         for share in (np.arange(TRIALS_PER_ROUND) + rng.uniform()) / TRIALS_PER_ROUND:
             snr = curve.half_snr + curve.spread * (TRIAL_RANGE * share + LOWEST_TRIAL)
@@ -152,8 +156,11 @@ def _seek_multiplier(
         is_pinned = least == most or (multiplier == least and surplus_snr > PINNED_SURPLUS_SNR)
         curve = curve.at(multiplier)
         is_at_budget = multiplier == most and surplus_snr < -PINNED_SURPLUS_SNR / 2
-        needed = PINNED_ROUNDS if is_pinned else BUDGET_ROUNDS if is_at_budget else ROUNDS
-        if is_settled and finished >= needed:
+        # A budget is for trees so large that their trials are slow too.
+        is_costly = multiplier > max(least, costly) and request.leaf_budget == inf
+        usual = COSTLY_ROUNDS if is_costly else ROUNDS
+        needed = PINNED_ROUNDS if is_pinned else BUDGET_ROUNDS if is_at_budget else usual
+        if (is_settled and finished >= needed) or finished >= usual + ROUNDS:
             break
     return curve
 
