@@ -1,7 +1,7 @@
 """Do the completeness target and `false_alarms` hold for the kepler and auto models?
 
 It prints figures of docs/sensitivity.md. They are counts, so the machine need not be quiet. The pulsars are
-slow, so that hundreds of searches take minutes and none meets --leaf-budget.
+slow, so that hundreds of searches take minutes.
 """
 
 import csv

@@ -31,7 +31,9 @@ SEARCHES = {
     "freq": "--model freq",
     **{name: f"--model {name}" for name in ("accel", "jerk", "snap")},
     "circular, --no-promote": f"--model circular {BOUNDS} --no-promote",
-    **{name: f"--model {name} {BOUNDS}" for name in ("circular", "kepler", "auto")},
+    "circular": f"--model circular {BOUNDS}",
+    "kepler": f"--model kepler {BOUNDS} --shape-effort 0",
+    "auto": f"--model auto {BOUNDS}",
 }
 
 
