@@ -1,4 +1,4 @@
-"""Zarr arrays, opened from their metadata. Zarr's usual calls would cost a small record twice as much."""
+"""Zarr arrays, opened from their metadata. For a small record, that is quicker than Zarr's usual calls."""
 
 import json
 from functools import lru_cache
