@@ -3,6 +3,7 @@
 import os
 import signal
 import tarfile
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from serving import QUICK, SPIN_HZ, read_rows, spoil_samples, wait_until, write_beam
@@ -27,10 +28,10 @@ def run(client, tmp_path_factory):
         write_beam(archive / f"psr_DM{dm}.tim", dm=dm, snr=15 if dm == 1 else 0)
     spoil_samples(write_beam(archive / "flat.tim", 1))
 
-    def run(out, whole_beams=True, watcher=None, supervise=None, observer=None):
+    def run(out, whole_beams=True, supervise=None, observer=None):
         settings = QUICK | {"scheduler": client.scheduler.address, "figures": 0}
         table = {"inputs": [str(archive)], "out": str(out), "settings": settings, "whole_beams": whole_beams}
-        supervise = supervise or (lambda beam_tier, search: search(watcher or Observer()))
+        supervise = supervise or (lambda beam_tier, search: search(Observer()))
         return search_archive(define_campaign(table), observer or Observer(), supervise=supervise)
 
     return run
@@ -60,28 +61,49 @@ def reduced_trials(out):
         }
 
 
-def test_a_beam_is_one_task_and_outlasts_its_worker(run, usual, client, tmp_path, monkeypatch):
+@pytest.fixture
+def hold(client, tmp_path, tmp_path_factory, monkeypatch):
+    """While this file exists, the search waits after its first DM trial, for as long as it is wanted.
+
+    So small a search would otherwise end before anything could befall it.
+    """
+    flag = tmp_path_factory.mktemp("hold") / "flag"
+    flag.touch()
+    directory = tmp_path / "beams/psr/jerk"
+
+    def install():
+        advance = whole_beam._Reporter.advance
+
+        def advance_and_wait(reporter, work):
+            has_trial = (reporter._local / "store.zarr/beams/psr/trials/00000/candidates/zarr.json").exists()
+            advance(reporter, work)
+            if has_trial and reporter._shared == directory:
+                wait_until(lambda: not (flag.exists() and whole_beam._is_wanted(reporter._key)))
+
+        whole_beam._Reporter.advance = advance_and_wait
+
     monkeypatch.setattr(whole_beam, "CHECKPOINT_INTERVAL_S", 0)
-    before = {}
+    client.run(install)
+    yield flag
+    flag.unlink(missing_ok=True)
 
-    class Killer(Observer):
-        def advance(self, work):
-            if work and not before:
-                before.update(wait_until(lambda: reduced_trials(tmp_path)))
-                for nanny in client.cluster.workers.values():
-                    os.kill(nanny.pid, signal.SIGKILL)
 
+def test_a_beam_is_one_task_and_outlasts_its_worker(run, usual, client, hold, tmp_path):
     log = client.cluster.scheduler.transition_log
     log.clear()
-    status = run(
-        tmp_path, supervise=lambda each, search: search(Killer() if each.beam == "psr" else Observer())
-    )
+    with ThreadPoolExecutor(1) as thread:
+        campaign = thread.submit(run, tmp_path)
+        before = wait_until(lambda: reduced_trials(tmp_path))
+        assert not (tmp_path / "beams/psr/jerk/candidates.csv").exists()
+        for nanny in client.cluster.workers.values():
+            os.kill(nanny.pid, signal.SIGKILL)
+        status = campaign.result()
     assert len({each.key for each in log if each.finish == "processing"}) == 2
     assert catalogue_of(tmp_path) == catalogue_of(usual)
     assert status.failed == status_of(usual).failed
     assert status.planned_core_hours == status_of(usual).planned_core_hours > 0
     # A record holds its own CPU time, so one that was made again would differ.
-    assert before and before.items() <= reduced_trials(tmp_path).items()
+    assert before.items() <= reduced_trials(tmp_path).items()
     assert len(reduced_trials(tmp_path)) == TRIALS
 
     assert not list(tmp_path.glob("beams/*/*/store.zarr/beams/*/trials"))
@@ -90,18 +112,19 @@ def test_a_beam_is_one_task_and_outlasts_its_worker(run, usual, client, tmp_path
     client.wait_for_workers(2)
 
 
-def test_an_interrupted_campaign_frees_its_workers_and_resumes(run, usual, tmp_path):
+def test_an_interrupted_campaign_frees_its_workers_and_resumes(run, usual, hold, tmp_path):
     directory = tmp_path / "beams/psr/jerk"
 
     class Interrupter(Observer):
         def warn(self, text):  # that the flat beam has failed
-            wait_until(lambda: is_locked(directory))
+            wait_until(lambda: reduced_trials(tmp_path))
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, observer=Interrupter())
     wait_until(lambda: not is_locked(directory))
     assert not (directory / "candidates.csv").exists()
+    hold.unlink()
     (directory / CHECKPOINT_NAME).write_bytes((directory / CHECKPOINT_NAME).read_bytes()[:-300])
     run(tmp_path)
     assert catalogue_of(tmp_path) == catalogue_of(usual)
