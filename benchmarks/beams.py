@@ -6,18 +6,16 @@ installation, such as an earlier release, to run each search with both and get t
 
 import os
 import re
-import shlex
 import tempfile
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from harness import COMMAND, Search, Size, calibrated_search, run_chosen
+from harness import AGAINST, COMMAND, Search, Size, calibrated_search, run_chosen
 from surveys import HTRU, PMPS, SHORT, simulated
 
 from ep_service.simulate import Observation, Pulsar
 
-AGAINST = shlex.split(os.environ.get("EP_AGAINST", ""))
 BINARY = Pulsar(snr=14, f=143, dm=30, accel=20)
 
 

@@ -22,6 +22,7 @@ ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "results"
 # Set EP_SERVICE to measure another installation, such as an earlier release.
 COMMAND = shlex.split(os.environ.get("EP_SERVICE", "")) or [sys.executable, "-m", "ep_service"]
+AGAINST = shlex.split(os.environ.get("EP_AGAINST", ""))  # an installation to compare with
 ONE_CORE = "--workers 1 --figures 0"
 
 

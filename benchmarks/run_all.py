@@ -31,6 +31,7 @@ COUNTS = (
     "soak",
     "against_loki jerk circular",
     "population",
+    "crowds",
     "eccentric_promise",
     "sensitivity completeness",
     "rfi ranks",
