@@ -13,7 +13,8 @@ import psutil
 from harness import high_water_bytes
 from scipy import fft
 
-from ep_service.prepare.fourier import Spectrum
+from ep_service.kernels.fourier import HostSpectrum
+from ep_service.kernels.host_samples import HostSamples
 
 LOG2_SAMPLES = (24, 26)
 
@@ -21,9 +22,9 @@ Filter = Callable[[np.ndarray, np.ndarray], None]
 
 
 def four_step(samples: np.ndarray, gain: np.ndarray) -> None:
-    spectrum = Spectrum(samples)
+    spectrum = HostSpectrum(samples)
     spectrum.multiply(gain)
-    spectrum.invert_into(samples)
+    spectrum.invert_into(HostSamples(samples))
 
 
 def one_long_fft(samples: np.ndarray, gain: np.ndarray) -> None:

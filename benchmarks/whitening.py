@@ -14,6 +14,7 @@ import numpy as np
 from scipy import fft
 
 from ep_service.formats import find_beams
+from ep_service.kernels.host_samples import HostSamples
 from ep_service.prepare import inspect_beam, plan_trials, prepare_batch
 from ep_service.prepare.clean_series import clean_series
 from ep_service.prepare.whiten import allocate
@@ -60,7 +61,7 @@ def cost(n_samples=2**24):
             buffer = allocate(n_samples)
             buffer[:n_samples] = noise
             began = time.process_time()
-            work(buffer)
+            work(HostSamples(buffer))
             times.append(time.process_time() - began)
         return min(times)
 

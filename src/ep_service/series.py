@@ -1,7 +1,7 @@
 """A time series that is ready to fold: what `prepare` hands to the search."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,3 +67,21 @@ class Series:
     weight_stride: int
     masks: tuple[Mask, ...] = ()  # what was removed from this series, beyond its beam's masks
     hum_hz: tuple[tuple[float, float], ...] = ()  # ranges of frequency in which it still holds mains hum
+    # The same samples on the device that prepared them. `replace` leaves this behind.
+    _held: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def hold(self, on_device: Any) -> None:
+        """Keep the device's own copy for the search. So that the two agree, only `edit` may change them."""
+        self._held[:] = [on_device]
+        self.samples.flags.writeable = False
+
+    @property
+    def nearest_samples(self) -> Any:
+        """What a back end should transform: the device's copy, while that holds."""
+        return self._held[0] if self._held else self.samples
+
+    def edit(self) -> NDArray[np.float32]:
+        """Return the samples, to be changed in place."""
+        self._held.clear()
+        self.samples.flags.writeable = True
+        return self.samples

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ep_service.kernels.backend import DEVICE_TRAFFIC, Backend
+from ep_service.kernels.samples import BLOCK
 from ep_service.plan.calibration import calibrate
 from ep_service.plan.planner import SearchSpace
-from ep_service.prepare.variance import BLOCK
 from ep_service.reduce.merge import Merger
 from ep_service.reduce.trial import prune_series
 from ep_service.search.series_spectra import SeriesSpectra

@@ -107,6 +107,10 @@ def rfft(a):
     return _holding(scipy.fft.rfft(a._values.astype(float)).astype(np.complex64))
 
 
+def irfft(a, n, *, norm):
+    return _holding(scipy.fft.irfft(a._values.astype(complex), n, norm=norm).astype(np.float32))
+
+
 def compile_on_host(source, options=()):
     """Return the path of a library with an entry point for each kernel."""
     kernels = re.findall(r"__global__ void (?:__launch_bounds__\(.*\)\s+)?(\w+)\(", source)
@@ -151,7 +155,7 @@ def get_default_memory_pool():
     return SimpleNamespace(free_bytes=lambda: 0)
 
 
-fft = SimpleNamespace(rfft=rfft)
+fft = SimpleNamespace(rfft=rfft, irfft=irfft)
 cuda = SimpleNamespace(
     Module=Module,
     nvrtc=SimpleNamespace(

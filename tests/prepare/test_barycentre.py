@@ -4,6 +4,7 @@ from preparing import at_dm, header, matched_snr, one_beam, prepared
 
 from ep_service.formats.sigproc import write_sigproc
 from ep_service.formats.sky import Position, site_named
+from ep_service.kernels.host_samples import HostSamples
 from ep_service.prepare import describe_frame
 from ep_service.prepare.barycentre import Clock, barycentric_delay_s, resample
 from ep_service.settings.data import DataSettings
@@ -46,12 +47,16 @@ def test_resampling_keeps_noise_white_and_a_fast_wave_in_phase():
     stretch = 1 + 1e-4
     clock = Clock(np.array([0.0, n]), np.array([0.0, n * stretch]), 0.0)
     noise = np.random.default_rng(0).standard_normal(n, np.float32)
-    before, after = (np.abs(np.fft.rfft(each))[1:] ** 2 for each in (noise, resample(noise, clock, 1.0, n)))
+    before, after = (
+        np.abs(np.fft.rfft(each))[1:] ** 2
+        for each in (noise, resample(HostSamples(noise), clock, 1.0, n).read())
+    )
     np.testing.assert_allclose(
         after.reshape(8, -1).mean(axis=1), before.reshape(8, -1).mean(axis=1), rtol=5e-3
     )
     wave = np.cos(2 * np.pi * 0.3 * np.arange(n))
-    moved = resample((np.cos(2 * np.pi * 0.3 * stretch * np.arange(n))).astype(np.float32), clock, 1.0, n)
+    recorded = np.cos(2 * np.pi * 0.3 * stretch * np.arange(n)).astype(np.float32)
+    moved = resample(HostSamples(recorded), clock, 1.0, n).read()
     assert np.corrcoef(moved, wave)[0, 1] > 0.997
 
 

@@ -4,9 +4,10 @@ from preparing import header, matched_snr, prepared, sample_weights
 
 from ep_service.errors import InputError
 from ep_service.formats.sigproc import write_sigproc
+from ep_service.kernels.fourier import HostSpectrum, transform_length
+from ep_service.kernels.host_samples import HostSamples
+from ep_service.kernels.samples import BLOCK
 from ep_service.prepare.clean_series import clean_series
-from ep_service.prepare.fourier import Spectrum, transform_length
-from ep_service.prepare.variance import BLOCK
 from ep_service.prepare.whiten import allocate
 from ep_service.series import Series, Trial
 from ep_service.simulate import Pulsar, add_pulsar
@@ -29,18 +30,18 @@ def as_series(samples, sample_time_s=1e-3, weights=None):
 def whitened(samples, sample_time_s=1e-3, **options):
     buffer = allocate(len(samples))
     buffer[: len(samples)] = samples
-    weights = clean_series(buffer, len(samples), sample_time_s, "test", **options).weights
+    weights = clean_series(HostSamples(buffer), len(samples), sample_time_s, "test", **options).weights
     return as_series(buffer[: len(samples)], sample_time_s, weights)
 
 
 def test_the_two_step_transform_is_the_plain_one():
     samples = noise()[: transform_length(300_000)]
-    spectrum, plain = Spectrum(samples), np.fft.rfft(samples.astype(float))
+    spectrum, plain = HostSpectrum(samples), np.fft.rfft(samples.astype(float))
     np.testing.assert_allclose(spectrum.power(), np.abs(plain[:-1]) ** 2, rtol=1e-3, atol=1)
     np.testing.assert_allclose(spectrum.at(np.arange(1000)), plain[:1000], atol=1e-2)
     gain = np.random.default_rng(1).random(len(plain) - 1, np.float32)
     spectrum.multiply(gain)
-    spectrum.invert_into(samples)
+    spectrum.invert_into(HostSamples(samples))
     np.testing.assert_allclose(samples, np.fft.irfft(plain * np.r_[gain, gain[-1]]), atol=1e-5)
 
 

@@ -1,7 +1,7 @@
 """The protocol that every device implements."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ep_service.kernels.dedisperse import Terms
 from ep_service.kernels.layout import QUAD, Spectra, Tables
+from ep_service.kernels.samples import Samples
 
 DeviceArray = Any  # stays where the back end put it; only `shape` may be read
 DEVICE_TRAFFIC: Counter[str] = Counter()  # of this process and its GPU: launches, bytes_in and bytes_out
@@ -38,6 +39,18 @@ class Backend(Protocol):
     ) -> None:
         """Add [channel, sample] pieces, each given with its first sample, into [trial, sample] sums."""
 
+    def dedisperse_and_keep(
+        self,
+        pieces: Iterable[tuple[int, NDArray[np.float32]]],
+        to_subbands: Terms,
+        to_trials: Terms,
+        length: int,
+    ) -> Sequence[Samples] | None:
+        """Return each trial's whole sum, in the device's own memory. Without room there, read no piece."""
+
+    def samples(self, values: NDArray[np.float32]) -> Samples:
+        """Return a series where this device cleans it. The array is used up."""
+
     def transform(
         self,
         series: Sliceable,
@@ -48,7 +61,7 @@ class Backend(Protocol):
     ) -> NDArray[np.complex64]:
         """Return these bins of each segment's FFT of `size`, about its midpoint, as [bin, segment].
 
-        A segment is as long as `gain`, which multiplies it. Only this and `dedisperse` round by device.
+        A segment is as long as `gain`, which multiplies it. This and the steps above round by device.
         """
 
     def upload(self, spectra: Spectra) -> Spectra:

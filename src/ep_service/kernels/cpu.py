@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ep_service.kernels import layout
 from ep_service.kernels.backend import Sliceable
 from ep_service.kernels.dedisperse import Terms, shift_and_sum
+from ep_service.kernels.host_samples import HostSamples
 from ep_service.kernels.layout import QUAD, TALLY, Spectra, Tables, row_bytes
 
 CACHE_LINE_BYTES = 64
@@ -68,6 +69,18 @@ class CpuBackend:
             subbands.fill(0)
             shift_and_sum(piece, to_subbands, subbands)
             shift_and_sum(subbands, to_trials, out, start)
+
+    def dedisperse_and_keep(
+        self,
+        pieces: Iterable[tuple[int, NDArray[np.float32]]],
+        to_subbands: Terms,
+        to_trials: Terms,
+        length: int,
+    ) -> None:
+        return None  # a worker's memory is for one trial at a time
+
+    def samples(self, values: NDArray[np.float32]) -> HostSamples:
+        return HostSamples(values)
 
     def transform(
         self,

@@ -4,11 +4,11 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ep_service.formats.recording import Header
 from ep_service.formats.sky import Position, Site
+from ep_service.kernels.samples import Samples
 from ep_service.series import SECONDS_PER_DAY
 
 MJD_ZERO = 2400000.5
@@ -19,7 +19,6 @@ LAST_MJD = 88068  # the end of the ephemeris
 WINDOW = 1024  # samples that `resample` delays as one
 MARGIN = 64  # samples dropped at each end of a window, where the delay wraps around
 FRACTIONS = 32  # delays are rounded to one part in this many of a sample
-WINDOWS_AT_ONCE = 128
 TT_LESS_TAI_S = 32.184
 
 
@@ -85,36 +84,20 @@ class Clock:
         return lead_s / sample_time_s
 
 
-def resample(
-    samples: NDArray[np.float32], clock: Clock, sample_time_s: float, n_out: int
-) -> NDArray[np.float32]:
+def resample(samples: Samples, clock: Clock, sample_time_s: float, n_out: int) -> Samples:
     """Delay each short window by its own fraction of a sample, as a phase ramp.
 
     That passes every frequency at full strength. Interpolation would redden the noise, and dropping or
     repeating samples would blur fast pulsars by up to half a sample.
     """
-    from scipy import fft
-
     hop = WINDOW - 2 * MARGIN
     starts = np.arange(0, n_out, hop)
     lead = np.rint(clock.lead(starts + hop / 2, sample_time_s) * FRACTIONS).astype(np.int64)
     whole, fraction = np.divmod(lead, FRACTIONS)
     firsts = starts + whole - MARGIN
-    ramps = np.exp(2j * np.pi * np.outer(np.arange(FRACTIONS) / FRACTIONS, fft.rfftfreq(WINDOW)))
+    ramps = np.exp(2j * np.pi * np.outer(np.arange(FRACTIONS) / FRACTIONS, np.fft.rfftfreq(WINDOW)))
     ramps[:, -1] = np.where(ramps[:, -1].real < 0, -1, 1)  # the Nyquist term must stay real
-    ramps = ramps.astype(np.complex64)
-    out = np.empty((len(starts), hop), np.float32)
-    for row in range(0, len(starts), WINDOWS_AT_ONCE):
-        rows = slice(row, row + WINDOWS_AT_ONCE)
-        low = firsts[rows][0]
-        high = firsts[rows][-1] + WINDOW
-        piece = np.zeros(high - low, np.float32)
-        real = samples[max(low, 0) : high]
-        piece[max(-low, 0) :][: len(real)] = real
-        spectra = fft.rfft(sliding_window_view(piece, WINDOW)[firsts[rows] - low])
-        spectra *= ramps[fraction[rows]]
-        out[rows] = fft.irfft(spectra)[:, MARGIN:-MARGIN]
-    return out.ravel()[:n_out]
+    return samples.delayed(firsts, ramps.astype(np.complex64), fraction, MARGIN).head(n_out)
 
 
 def resample_weights(

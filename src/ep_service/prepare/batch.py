@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 from ep_service.formats import Beam
 from ep_service.formats.recording import Header, Recording
 from ep_service.kernels.backend import Backend
+from ep_service.kernels.cpu import CpuBackend
+from ep_service.kernels.samples import BLOCK, Lines, Samples
 from ep_service.prepare.barycentre import Clock, resample, resample_weights, why_not_barycentred
 from ep_service.prepare.clean_series import Cleaned, clean_series
 from ep_service.prepare.cleaning import Cleaning
 from ep_service.prepare.dedisperse import dedisperse_beam
 from ep_service.prepare.health import Health
-from ep_service.prepare.ranges import Ranges, gaps_between
+from ep_service.prepare.ranges import Ranges, gaps_between, runs
 from ep_service.prepare.trials import clock_for
-from ep_service.prepare.variance import BLOCK
 from ep_service.prepare.whiten import allocate
 from ep_service.series import Series, Trial
 from ep_service.settings.data import DataSettings
@@ -38,15 +39,16 @@ def prepare_batch(
 ) -> Iterator[Series]:
     """Yield the series of one of the batches from `plan_trials`, in its order.
 
-    A filterbank's sums wait in the directory `scratch`, by default the temporary one.
+    Unless a GPU holds them, a filterbank's sums wait in the directory `scratch`, or else the temporary one.
     `on_health` is given a summary of each series before and after cleaning.
     With `wanted`, only the trials at those positions are made, and each just as in the whole batch.
     """
+    backend = backend or CpuBackend()
     trials = batch if wanted is None else [batch[n] for n in wanted]
     if beam.is_filterbank:
         raws = _dedispersed(beam, batch, cleaning, backend, scratch, wanted)
     else:
-        raws = _as_read(beam, trials)
+        raws = _as_read(beam, trials, backend)
     for trial, raw in zip(trials, raws, strict=True):
         cleaned = clean_series(
             raw.buffer,
@@ -61,12 +63,12 @@ def prepare_batch(
         )
         if on_health:
             on_health(trial, cleaned.health)
-        yield _in_frame(trial, raw.buffer[: raw.n_samples], cleaned, clock_for(raw.header, settings))
+        yield _in_frame(trial, raw.buffer.head(raw.n_samples), cleaned, clock_for(raw.header, settings))
 
 
 class _RawSeries(NamedTuple):
     header: Header
-    buffer: NDArray[np.float32]  # from `allocate`
+    buffer: Samples  # as long as one from `allocate`
     n_samples: int
     gaps: Ranges = ()
     coverage: NDArray[np.float64] | None = None
@@ -76,7 +78,7 @@ def _dedispersed(
     beam: Beam,
     batch: Sequence[Trial],
     cleaning: Cleaning,
-    backend: Backend | None,
+    backend: Backend,
     scratch: Path | None,
     wanted: Sequence[int] | None,
 ) -> Iterator[_RawSeries]:
@@ -86,12 +88,12 @@ def _dedispersed(
         yield _RawSeries(beam.header, buffer, beam.header.n_samples // downsampling, coverage=coverage)
 
 
-def _as_read(beam: Beam, batch: Sequence[Trial]) -> Iterator[_RawSeries]:
+def _as_read(beam: Beam, batch: Sequence[Trial], backend: Backend) -> Iterator[_RawSeries]:
     for trial in batch:
         recording = next(each for each in beam.recordings if each.header.dm == trial.dm)
         n_samples = recording.header.n_samples
         gaps = gaps_between(recording.stretches, n_samples)
-        yield _RawSeries(recording.header, _read(recording), n_samples, gaps)
+        yield _RawSeries(recording.header, backend.samples(_read(recording)), n_samples, gaps)
 
 
 def _read(recording: Recording) -> NDArray[np.float32]:
@@ -125,7 +127,7 @@ def _notches(cleaning: Cleaning, header: Header, trial: Trial) -> list[tuple[flo
     return notches
 
 
-def _in_frame(trial: Trial, samples: NDArray[np.float32], cleaned: Cleaned, clock: Clock | None) -> Series:
+def _in_frame(trial: Trial, samples: Samples, cleaned: Cleaned, clock: Clock | None) -> Series:
     n_samples = trial.n_samples
     weights = cleaned.weights
     hum_hz = cleaned.hum_hz
@@ -133,13 +135,16 @@ def _in_frame(trial: Trial, samples: NDArray[np.float32], cleaned: Cleaned, cloc
         hum_hz = tuple((low_hz / clock.stretch, high_hz / clock.stretch) for low_hz, high_hz in hum_hz)
         samples = resample(samples, clock, trial.sample_time_s, n_samples)
         weights = resample_weights(weights, BLOCK, clock, trial.sample_time_s, n_samples)
-        for block in np.flatnonzero(weights == 0):  # the delay filter rings a little way into gaps
-            samples[block * BLOCK : (block + 1) * BLOCK] = 0
-    return Series(
+        # The delay filter rings a little way into gaps.
+        samples.fill(Lines.over(np.minimum(BLOCK * np.array(runs(weights == 0)), n_samples)))
+    samples = samples.head(n_samples)
+    series = Series(
         trial=trial,
-        samples=samples[:n_samples],
+        samples=samples.read(),
         weights=weights[: -(-n_samples // BLOCK)],
         weight_stride=BLOCK,
         masks=cleaned.masks,
         hum_hz=hum_hz,
     )
+    series.hold(samples)
+    return series

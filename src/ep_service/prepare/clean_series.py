@@ -11,18 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.errors import InputError
+from ep_service.kernels.samples import BLOCK, Lines, Samples
 from ep_service.prepare.dead import constant_runs, unusable_blocks
 from ep_service.prepare.edges import joined, stitch
 from ep_service.prepare.health import Health, over_frequency, over_time
 from ep_service.prepare.impulses import Impulses, find_impulses
 from ep_service.prepare.mains import find_hum
-from ep_service.prepare.ranges import Ranges, indices_in, runs, share_outside
+from ep_service.prepare.ranges import Ranges, runs, share_outside
 from ep_service.prepare.tones import cut_tones
 from ep_service.prepare.variance import (
-    BLOCK,
     Blocks,
     measure_blocks,
-    scale_blocks,
     sky_weights,
     steady_variance,
     typical_variance,
@@ -69,7 +68,7 @@ class _Gaps:
 
 
 def clean_series(
-    buffer: NDArray[np.float32],
+    buffer: Samples,
     n_samples: int,
     sample_time_s: float,
     source: str,
@@ -85,13 +84,13 @@ def clean_series(
     `gaps` are the samples known to be missing, and `coverage` the share of the channels in each block.
     Without `remove_rfi`, only the stretches that hold no noise are given up.
     """
-    samples = buffer[:n_samples]
+    samples = buffer.head(n_samples)
     lost = _Gaps(n_samples, gaps, coverage)
     recorded = _give_up_dead(samples, source, lost)
     typical = typical_variance(recorded.variance, lost.coverage)
     level = float(np.average(recorded.mean, weights=lost.coverage))
-    samples -= np.float32(level)
-    samples *= np.float32(typical**-0.5)
+    samples.subtract(Lines.over([0, n_samples], level))
+    samples.scale(typical**-0.5)
     stitch(samples, lost.ranges)
 
     impulses = find_impulses(samples, lost.ranges, sample_time_s) if remove_rfi else Impulses([], [])
@@ -113,12 +112,12 @@ def clean_series(
     weights, scales = _weigh(
         variance, lost, _mean_level(recorded, lost.coverage, source) if multiplicative else 1
     )
-    scale_blocks(samples, scales)
-    missing = indices_in(lost.ranges)
-    samples[missing] = 0
+    samples.scale(scales)
+    zeros = Lines.over(lost.ranges)
+    samples.fill(zeros)
     if evened_out:
         power = whiten_again(buffer, n_samples, weights, [*notches, *periodogram.bright_lines])
-        samples[missing] = 0
+        samples.fill(zeros)
     else:
         power = periodogram.whitened_power()
     for low, high in notches:
@@ -143,7 +142,7 @@ def clean_series(
     return Cleaned(weights.astype(np.float32), tuple(lost.masks), tuple(hum_hz), health)
 
 
-def _take_out_tones(samples: NDArray[np.float32], variance: NDArray[np.float64], lost: _Gaps) -> bool:
+def _take_out_tones(samples: Samples, variance: NDArray[np.float64], lost: _Gaps) -> bool:
     """Cut the passing tones, and give up their bursts. Return whether there were any."""
     tones = cut_tones(samples, variance, lost.coverage)
     if tones.cut_share:
@@ -173,18 +172,19 @@ def _require_data(source: str, has_data: bool | np.bool_) -> None:
         raise InputError(f"{source}: the data are constant or wholly masked; there is nothing to search.")
 
 
-def _give_up_dead(samples: NDArray[np.float32], source: str, lost: _Gaps) -> Blocks:
+def _give_up_dead(samples: Samples, source: str, lost: _Gaps) -> Blocks:
     """Add the stretches without sky to the gaps. Return the blocks as they were recorded."""
-    for start, stop in lost.ranges:  # whatever a gap holds, its edges must not look like glitches
-        samples[start:stop] = samples[start - 1 if start else min(stop, len(samples) - 1)]
-    low = float(samples.min())
-    high = float(samples.max())
+    # Whatever a gap holds, its edges must not look like glitches.
+    beside = [start - 1 if start else min(stop, len(samples) - 1) for start, stop in lost.ranges]
+    samples.fill(Lines.over(lost.ranges, samples.windows(np.array(beside, np.int64), 1)[:, 0]))
+    low, high = samples.extremes()
     if not np.isfinite([low, high]).all():
-        first = int(np.argmin(np.isfinite(samples)))
+        first = int(np.argmin(np.isfinite(samples.read())))
         raise InputError(f"{source}: sample {first} is not finite (NaN or infinity); make the series again.")
     _require_data(source, high > low and lost.coverage.any())
     if not 1e-9 < max(high, -low) < 1e9:  # keep squares within single precision
-        np.divide(samples, max(high, -low), out=samples, dtype=np.float64, casting="same_kind")
+        with samples.edited() as values:
+            np.divide(values, max(high, -low), out=values, dtype=np.float64, casting="same_kind")
 
     blocks = measure_blocks(samples)
     lost.add("constant stretches", constant_runs(samples))

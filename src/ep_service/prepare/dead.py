@@ -5,11 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ep_service.kernels.samples import BLOCK, WORD, Samples
 from ep_service.prepare.ranges import merge_ranges, runs
-from ep_service.prepare.variance import BLOCK, QUIET_RATIO, typical_variance
+from ep_service.prepare.variance import QUIET_RATIO, typical_variance
 
-WORD = 8  # comparisons of neighbouring samples that are tested at once, as one 64-bit word
-ALL_TRUE = 0x0101010101010101
 FALSE_RUNS = 1e-3  # in a series of ordinary noise
 PROBED_BLOCKS = 256
 
@@ -21,16 +20,14 @@ SMOOTHED_BLOCKS = 4  # so that noise alone never looks quiet
 LASTING_SHARE = 0.1  # of the series: a quiet stretch this long is more likely a change of gain
 
 
-def constant_runs(samples: NDArray[np.float32]) -> list[tuple[int, int]]:
+def constant_runs(samples: Samples) -> list[tuple[int, int]]:
     """Return the runs of one value that are too long for chance, however coarsely the noise is quantised."""
-    repeats = np.zeros(-(-len(samples) // BLOCK) * BLOCK, bool)
-    np.equal(samples[1:], samples[:-1], out=repeats[1 : len(samples)])
-    repeats[len(samples) :] = repeats[len(samples) - 1]
-    is_flat = repeats.view(np.uint64) == ALL_TRUE
+    is_flat = samples.flat_words()
     if not is_flat.any():
         return []
-    varying = np.flatnonzero(~is_flat.reshape(-1, BLOCK // WORD).all(axis=1))
-    probe = repeats.reshape(-1, BLOCK)[varying[:: 1 + len(varying) // PROBED_BLOCKS]]
+    by_block = is_flat[: len(samples) // BLOCK * BLOCK // WORD].reshape(-1, BLOCK // WORD)
+    varying = np.flatnonzero(~by_block.all(axis=1))
+    probe = np.diff(samples.windows(BLOCK * varying[:: 1 + len(varying) // PROBED_BLOCKS], BLOCK)) == 0
     # The upper quartile, since noise that sits on one level of the quantiser repeats more than elsewhere.
     chance = float(np.quantile(probe.mean(axis=1), 0.75)) if len(probe) else 0.0
     # A repeat makes the next one likelier, which the square root allows for.

@@ -18,11 +18,11 @@ from ep_service.formats import Beam
 from ep_service.kernels.backend import Backend
 from ep_service.kernels.cpu import CpuBackend
 from ep_service.kernels.dedisperse import Terms
+from ep_service.kernels.samples import BLOCK, Samples
 from ep_service.prepare.cleaning import Cleaning
 from ep_service.prepare.dispersion import delay_s
 from ep_service.prepare.spectra import clean_pieces, live_channels
 from ep_service.prepare.spool import Spool
-from ep_service.prepare.variance import BLOCK
 from ep_service.prepare.whiten import buffer_length
 
 SUBBAND_SWEEP_SAMPLES = 0.85  # the most that a nominal DM leaves uncorrected across a sub-band
@@ -113,6 +113,24 @@ class Dedisperser:
             origin += at_once * length
         yield origin, window[:, :unfinished]
 
+    def whole_sums(
+        self,
+        pieces: Iterable[tuple[int, NDArray[np.float32]]],
+        length: int,
+        backend: Backend,
+        scratch: Path | None,
+    ) -> Iterator[Samples]:
+        """Yield each trial's sum. They wait on the device if it has room, and otherwise on disk."""
+        if kept := backend.dedisperse_and_keep(pieces, self.to_subbands, self.to_trials, length):
+            yield from kept
+            return
+        with closing(Spool(length, scratch)) as spool:
+            for start, sums in self.stream(pieces, backend):
+                spool.write(start, sums)
+            del sums
+            for trial in range(len(self.lags)):
+                yield backend.samples(spool.read(trial))
+
 
 def _counted_from(
     origin: int, pieces: Iterable[tuple[int, NDArray[np.float32]]]
@@ -125,22 +143,20 @@ def dedisperse_beam(
     cleaning: Cleaning,
     dms: Sequence[float],
     downsampling: int,
-    backend: Backend | None = None,
+    backend: Backend,
     scratch: Path | None = None,
     wanted: Sequence[int] | None = None,
-) -> Iterator[tuple[NDArray[np.float32], NDArray[np.float64]]]:
+) -> Iterator[tuple[Samples, NDArray[np.float64]]]:
     """Yield each trial's sum in a buffer for `whiten`, and the share of the channels in each block of it."""
     header = beam.header
     frequencies_mhz = np.array(beam.recordings[0].header.frequencies_mhz)
     n_samples = header.n_samples // downsampling
     dedisperser = Dedisperser(frequencies_mhz, dms, header.sample_time_s * downsampling, wanted)
     live = live_channels(beam, cleaning, dedisperser.firsts, BLOCK * downsampling) / len(frequencies_mhz)
-    with closing(Spool(buffer_length(n_samples), scratch)) as spool:
-        for start, sums in dedisperser.stream(clean_pieces(beam, cleaning, downsampling), backend):
-            spool.write(start, sums)
-        del sums
-        for trial, lags in enumerate(dedisperser.lags):
-            yield spool.read(trial), _coverage(live, lags, n_samples)
+    pieces = clean_pieces(beam, cleaning, downsampling)
+    buffers = dedisperser.whole_sums(pieces, buffer_length(n_samples), backend, scratch)
+    for lags in dedisperser.lags:
+        yield next(buffers), _coverage(live, lags, n_samples)
 
 
 def _nominal_dms(dms: NDArray, tolerance: float) -> tuple[NDArray[np.float64], NDArray[np.int64]]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ep_service.kernels.host_samples import HostSamples
 from ep_service.prepare.whiten import allocate, apply_filter, bins_of
 from ep_service.series import Series
 
@@ -26,10 +27,10 @@ def zap_frequencies(series: Series, ranges_hz: Sequence[tuple[float, float]]) ->
     for edges_hz in ranges_hz:
         low, high = np.multiply(edges_hz, series.trial.sample_time_s)
         gain[bins_of(low, high, len(buffer))] = 0
-    apply_filter(buffer, n_samples, gain)
-    series.samples[:] = buffer[:n_samples]
+    apply_filter(HostSamples(buffer), n_samples, gain)
+    series.edit()[:] = buffer[:n_samples]
     _empty_gaps(series)
 
 
 def _empty_gaps(series: Series) -> None:
-    series.samples[np.repeat(series.weights == 0, series.weight_stride)[: len(series.samples)]] = 0
+    series.edit()[np.repeat(series.weights == 0, series.weight_stride)[: len(series.samples)]] = 0

@@ -9,6 +9,7 @@ from ep_service.errors import InputError, warn
 from ep_service.formats import Beam
 from ep_service.formats.masks import ChannelMask, user_masks
 from ep_service.formats.zaplist import read_birdies
+from ep_service.kernels.host_samples import HostSamples
 from ep_service.prepare.batch import prepare_batch
 from ep_service.prepare.birdies import find_lines
 from ep_service.prepare.cells import measure_cells
@@ -16,7 +17,7 @@ from ep_service.prepare.channels import find_steps, fit_bandpass, flag_outliers,
 from ep_service.prepare.cleaning import GAPS, Cleaning, Suspect, birdie_mask
 from ep_service.prepare.red_noise import fit_noise_spectrum
 from ep_service.prepare.trials import plan_trials
-from ep_service.prepare.whiten import tapered_spectrum
+from ep_service.prepare.whiten import tapered_power
 from ep_service.prepare.zero_dm import clean_at_zero_dm
 from ep_service.series import Mask
 from ep_service.settings.data import DataSettings
@@ -50,7 +51,7 @@ def _lines_of_series(beam: Beam, settings: DataSettings) -> tuple[Suspect, ...]:
     as_recorded = replace(settings, barycentre=False)
     lowest = plan_trials(beam, as_recorded, beam.header.sample_time_s)[0]
     series = next(prepare_batch(beam, lowest, Cleaning(), as_recorded))
-    power = tapered_spectrum(series.samples, coverage=series.weights).power()
+    power = tapered_power(HostSamples(series.samples), coverage=series.weights)
     bin_hz = 0.5 / (len(power) * series.trial.sample_time_s)
     lines = find_lines(power, fit_noise_spectrum(power), bin_hz, beam.header.barycentric)
     return tuple(Suspect(line.birdie, line.power) for line in lines)

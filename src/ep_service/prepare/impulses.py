@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ep_service.prepare.edges import PIECE, stitch
+from ep_service.kernels.host_samples import HostSamples
+from ep_service.kernels.samples import Samples
+from ep_service.prepare.edges import stitch
 from ep_service.prepare.pulse_trains import split_off_pulses
 from ep_service.prepare.ranges import Ranges, merge_ranges, runs
 
@@ -29,7 +31,7 @@ class Impulses(NamedTuple):
     pulses: Ranges  # of bright pulsars
 
 
-def find_impulses(samples: NDArray[np.float32], gaps: Ranges, sample_time_s: float) -> Impulses:
+def find_impulses(samples: Samples, gaps: Ranges, sample_time_s: float) -> Impulses:
     """Find the impulses and steps in a series of unit white noise, whose gaps have been bridged."""
     events, strong = _sudden_changes(samples, gaps)
     pulses, rfi = split_off_pulses(events, len(samples), sample_time_s)
@@ -38,7 +40,7 @@ def find_impulses(samples: NDArray[np.float32], gaps: Ranges, sample_time_s: flo
     return Impulses(rfi, pulses)
 
 
-def _sudden_changes(samples: NDArray[np.float32], gaps: Ranges) -> tuple[Ranges, NDArray[np.int64]]:
+def _sudden_changes(samples: Samples, gaps: Ranges) -> tuple[Ranges, NDArray[np.int64]]:
     """Return the ranges that hold an event, and a sample in each of the strong ones.
 
     The series is summed into cells of 1, 2, 4... samples. Each width measures its own noise, so red noise
@@ -50,21 +52,21 @@ def _sudden_changes(samples: NDArray[np.float32], gaps: Ranges) -> tuple[Ranges,
     width = 1
     while width <= WIDEST_CELL and len(cells) >= FEWEST_CELLS:
         sigma, threshold = _noise_of_changes(cells, [(start // width, stop // width) for start, stop in gaps])
-        if _largest_change(cells) > threshold and (events := _events(cells, threshold)):
+        if cells.largest_change(LAG) > threshold and (events := _events(values := cells.read(), threshold)):
             strong += [
                 start * width
                 for start, stop in events
-                if np.ptp(cells[start:stop]) > STRONG_RATIO * threshold
+                if np.ptp(values[start:stop]) > STRONG_RATIO * threshold
             ]
-            cells = cells.copy() if cells is samples else cells
+            cells = HostSamples(values.copy())
             stitch(cells, events, sigma / np.sqrt(2))
             found += [(start * width, stop * width) for start, stop in events]
-        cells = cells[: len(cells) - 1 : 2] + cells[1::2]
+        cells = cells.pair_sums()
         width *= 2
     return merge_ranges(found), np.array(strong, np.int64)
 
 
-def _noise_of_changes(cells: NDArray[np.float32], gaps: Ranges) -> tuple[float, float]:
+def _noise_of_changes(cells: Samples, gaps: Ranges) -> tuple[float, float]:
     """Return the rms of the ordinary changes between cells, and the size of the smallest odd one."""
     n_groups = len(cells) // GROUP
     is_live = np.ones(n_groups, bool)
@@ -72,7 +74,7 @@ def _noise_of_changes(cells: NDArray[np.float32], gaps: Ranges) -> tuple[float, 
         if stop - start > GROUP // 8:
             is_live[start // GROUP : stop // GROUP + 1] = False
     live = np.flatnonzero(is_live)
-    probe = cells[: n_groups * GROUP].reshape(-1, GROUP)[live[:: 1 + len(live) // PROBED_GROUPS]]
+    probe = cells.windows(GROUP * live[:: 1 + len(live) // PROBED_GROUPS], GROUP)
     changes = np.abs(probe[:, LAG:] - probe[:, :-LAG]).astype(np.float64)
     if not changes.any():
         return np.inf, np.inf
@@ -82,12 +84,6 @@ def _noise_of_changes(cells: NDArray[np.float32], gaps: Ranges) -> tuple[float, 
     sigma = float(np.sqrt(np.mean(ordinary**2)))
     doubt = 1 + 2 / np.sqrt(len(ordinary))
     return sigma, max(CHANGE_SIGMA * sigma * doubt, CHANGE_QUANTA * quantum)
-
-
-def _largest_change(cells: NDArray[np.float32]) -> float:
-    """Go a piece at a time, in cache: on clean data this is all the work that there is."""
-    pieces = (cells[start : start + PIECE + LAG] for start in range(0, len(cells) - LAG, PIECE))
-    return max(float(np.abs(piece[LAG:] - piece[:-LAG]).max()) for piece in pieces)
 
 
 def _events(cells: NDArray[np.float32], threshold: float) -> list[tuple[int, int]]:

@@ -32,13 +32,6 @@ def merge_close(ranges: Iterable[tuple[int, int]], apart: int) -> list[tuple[int
     return merged
 
 
-def indices_in(ranges: Ranges) -> NDArray[np.int64]:
-    """Return every value in the ranges, in their order."""
-    starts, stops = np.array(ranges, np.int64).reshape(-1, 2).T
-    lengths = stops - starts
-    return np.arange(lengths.sum()) + np.repeat(stops - np.cumsum(lengths), lengths)
-
-
 def gaps_between(stretches: Ranges, n_samples: int) -> list[tuple[int, int]]:
     """Return the ranges from zero to `n_samples` that no stretch covers."""
     edges = [0, *(edge for stretch in merge_ranges(stretches) for edge in stretch), n_samples]

@@ -7,14 +7,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
+from ep_service.kernels.host_samples import frame_spectra
+from ep_service.kernels.samples import BLOCK, Samples
 from ep_service.prepare.ranges import merge_ranges, runs
-from ep_service.prepare.variance import BLOCK
 
 FRAME_LENGTHS = (512, 2048, 16384)  # samples: short ones suit fast sweeps, and long ones faint tones
 FEWEST_FRAMES = 64
 PROBED_FRAMES = 256  # whose median is the usual power
 SMOOTHED_BINS = 9
-VALUES_AT_ONCE = 1 << 18
 LOUD_POWER = 22.0  # which noise of mean 1 reaches once in 4e9 cells
 WARM_POWER = 7.0  # the skirts of a loud cell are cut down to here
 SKIRT_BINS = 3
@@ -39,7 +39,7 @@ class Tones(NamedTuple):
     bursts: list[tuple[int, int]]  # samples that should be masked whole
 
 
-def cut_tones(samples: NDArray[np.float32], variance: NDArray, coverage: NDArray) -> Tones:
+def cut_tones(samples: Samples, variance: NDArray, coverage: NDArray) -> Tones:
     """Cut them in place, from a series whose gaps are bridged. It need not be white.
 
     A radar's burst has fainter harmonics beside the loud ones. So if the tones are seldom on, the
@@ -49,8 +49,11 @@ def cut_tones(samples: NDArray[np.float32], variance: NDArray, coverage: NDArray
     bursts: list[tuple[int, int]] = []
     for length in (length for length in FRAME_LENGTHS if 2 * len(samples) >= FEWEST_FRAMES * length):
         hop = length // 2
-        is_cut = _transient_cells(_spectrogram(samples, variance, coverage, length))
-        _subtract(samples, is_cut)
+        power = _loud_spectrogram(samples, variance, coverage, length)
+        if power is None or not (is_cut := _transient_cells(power)).any():
+            continue
+        with samples.edited() as values:
+            _subtract(values, is_cut)
         cut_share += float(is_cut.mean())
         touched = [(start * hop, (stop + 1) * hop) for start, stop in runs(np.asarray(is_cut.any(axis=1)))]
         more = merge_ranges([*bursts, *touched])
@@ -63,32 +66,29 @@ def _window(length: int) -> NDArray[np.float32]:
     return np.sin(np.pi * (np.arange(length, dtype=np.float32) + 0.5) / length)
 
 
-def _transform(frames: NDArray[np.float32]) -> NDArray[np.complex64]:
-    return fft.rfft((frames - frames.mean(axis=1, keepdims=True)) * _window(frames.shape[1]))
-
-
-def _spectrogram(
-    samples: NDArray[np.float32], variance: NDArray, coverage: NDArray, length: int
-) -> NDArray[np.float32]:
-    """Return the [frame, bin] power of half-overlapping frames, over what is usual at each frequency."""
+def _loud_spectrogram(
+    samples: Samples, variance: NDArray, coverage: NDArray, length: int
+) -> NDArray[np.float32] | None:
+    """Return the [frame, bin] power over what is usual at each frequency, if any of it is loud."""
     hop = length // 2
-    frames = sliding_window_view(samples, length)[::hop]
+    n_frames = len(samples) // hop - 1
 
     def by_frame(by_block: NDArray) -> NDArray:
-        return sliding_window_view(by_block, length // BLOCK)[:: hop // BLOCK][: len(frames)].mean(axis=1)
+        return sliding_window_view(by_block, length // BLOCK)[:: hop // BLOCK][:n_frames].mean(axis=1)
 
     frame_coverage = by_frame(coverage) / coverage.max()
     scales = (1 / (hop * by_frame(variance) * np.maximum(frame_coverage, 0.5))).astype(np.float32)
-    power = np.empty((len(frames), hop + 1), np.float32)
-    at_once = max(VALUES_AT_ONCE // length, 1)
-    for first in range(0, len(frames), at_once):
-        some = slice(first, first + at_once)
-        power[some] = np.square(np.abs(_transform(frames[some]))) * scales[some, None]
+    power = samples.spectrogram(_window(length), scales)
     live = np.flatnonzero(frame_coverage >= frame_coverage.max() / 2)
-    usual = np.median(power[live[:: 1 + len(live) // PROBED_FRAMES]], axis=0) / np.log(2)
+    probe = power.windows((hop + 1) * live[:: 1 + len(live) // PROBED_FRAMES], hop + 1)
+    usual = np.median(probe, axis=0) / np.log(2)
     usual = np.median(sliding_window_view(np.pad(usual, SMOOTHED_BINS // 2, "edge"), SMOOTHED_BINS), axis=1)
-    power /= np.maximum(usual, np.median(usual) + 1e-9)
-    return power
+    usual = np.maximum(usual, np.median(usual) + 1e-9)
+    if (power.column_peaks(hop + 1) / usual)[LOWEST_BIN:].max() <= LOUD_POWER:
+        return None
+    matrix = power.read().reshape(n_frames, hop + 1)
+    matrix /= usual
+    return matrix
 
 
 def _subtract(samples: NDArray[np.float32], is_cut: NDArray[np.bool_]) -> None:
@@ -96,7 +96,7 @@ def _subtract(samples: NDArray[np.float32], is_cut: NDArray[np.bool_]) -> None:
     touched = np.flatnonzero(is_cut.any(axis=1))
     # Frames overlap, so every tone is measured before any is taken away.
     frames = sliding_window_view(samples, 2 * hop)[touched * hop]
-    tones = fft.irfft(_transform(frames) * is_cut[touched]) * _window(2 * hop)
+    tones = fft.irfft(frame_spectra(frames, _window(2 * hop)) * is_cut[touched]) * _window(2 * hop)
     for frame, tone in zip(touched, tones, strict=True):
         samples[frame * hop : (frame + 2) * hop] -= tone
 
@@ -106,8 +106,6 @@ def _transient_cells(power: NDArray[np.float32]) -> NDArray[np.bool_]:
     n_frames, n_bins = power.shape
     is_cut = np.zeros(power.shape, bool)
     frames, bins = np.nonzero(power > LOUD_POWER)
-    if not len(frames):
-        return is_cut
     is_warm = power > WARM_POWER
     around = power[frames[:, None], _surroundings(bins, n_bins)]
     is_tone = (bins >= LOWEST_BIN) & (power[frames, bins] > NARROW_RATIO * np.median(around, axis=1))

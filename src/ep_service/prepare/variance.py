@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-BLOCK = 256
-BLOCKS_AT_A_TIME = 512
+from ep_service.kernels.samples import BLOCK, Samples
+
 GROUP = 16  # blocks in the shortest stretch that gets a steady variance of its own
 CHANGE_SIGMA = 5.0
 BURST_SIGMA = 8.0  # high, since the variance of a few blocks has a long tail
@@ -29,16 +29,11 @@ class Blocks:
     variance: NDArray[np.float64]
 
 
-def measure_blocks(samples: NDArray[np.float32]) -> Blocks:
+def measure_blocks(samples: Samples) -> Blocks:
     """Take the variance from differences between neighbours, which red noise and slow pulses hardly touch."""
-    matrix = samples[: len(samples) // BLOCK * BLOCK].reshape(-1, BLOCK)
-    mean = np.empty(len(matrix))
-    variance = np.empty(len(matrix))
-    for start in range(0, len(matrix), BLOCKS_AT_A_TIME):
-        rows = slice(start, start + BLOCKS_AT_A_TIME)
-        steps = np.diff(matrix[rows])
-        mean[rows] = np.einsum("ij->i", matrix[rows]) / BLOCK
-        variance[rows] = np.einsum("ij,ij->i", steps, steps) / (2 * (BLOCK - 1))
+    sums, squared_steps = samples.block_sums()
+    mean = sums.astype(np.float64) / BLOCK
+    variance = squared_steps.astype(np.float64) / (2 * (BLOCK - 1))
     if len(samples) % BLOCK:  # a short last block borrows samples from the one before
         last = samples[-BLOCK:].astype(np.float64)
         return Blocks(np.append(mean, last.mean()), np.append(variance, np.mean(np.diff(last) ** 2) / 2))
@@ -126,13 +121,3 @@ def _change_point(sums: NDArray, sizes: NDArray, scatter: float) -> int:
         side_mean = np.cumsum(sums[order])[:-1] / side_size
         gain -= (side_size * np.log(np.maximum(side_mean / mean, 1e-3)))[order]
     return int(gain.argmax()) + 1 if 2 * gain.max() > (CHANGE_SIGMA * scatter) ** 2 else 0
-
-
-def scale_blocks(samples: NDArray[np.float32], factors: NDArray, out: NDArray | None = None) -> None:
-    """Multiply each block by its factor, in place or into `out`."""
-    out = samples if out is None else out
-    factors = factors.astype(np.float32)
-    n_whole = len(samples) // BLOCK
-    end = n_whole * BLOCK
-    np.multiply(samples[:end].reshape(-1, BLOCK), factors[:n_whole, None], out=out[:end].reshape(-1, BLOCK))
-    np.multiply(samples[end:], factors[-1], out=out[end:])

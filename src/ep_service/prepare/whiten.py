@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from ep_service.kernels.fourier import ROWS, transform_length
+from ep_service.kernels.host_samples import HostSamples
+from ep_service.kernels.samples import BLOCK, Samples, Spectrum
 from ep_service.prepare.bursts import find_bursts
-from ep_service.prepare.edges import PIECE, bridge, close_circle, level_ends
-from ep_service.prepare.fourier import ROWS, Spectrum, transform_length
+from ep_service.prepare.edges import bridge, close_circle, level_ends
 from ep_service.prepare.local_noise import even_out_octaves
 from ep_service.prepare.ranges import merge_ranges, share_outside
 from ep_service.prepare.red_noise import NoiseSpectrum, fit_noise_spectrum
-from ep_service.prepare.variance import BLOCK, scale_blocks
 
 Bands = Sequence[tuple[float, float]]  # ranges of frequency, in cycles per sample
 
@@ -39,6 +40,8 @@ class Periodogram:
 
     def whitened_power(self) -> NDArray[np.float32]:
         """Return the power over the noise, birdies included."""
+        if self.noise.is_flat:
+            return self.power * np.float32(np.exp(-self.noise.log_level[0]))
         return self.power / self.noise.levels(len(self.power))
 
 
@@ -53,17 +56,17 @@ def allocate(n_samples: int) -> NDArray[np.float32]:
 
 
 def measure_periodogram(
-    samples: NDArray[np.float32], variance: NDArray[np.float64], coverage: NDArray[np.float64], notches: Bands
+    samples: Samples, variance: NDArray[np.float64], coverage: NDArray[np.float64], notches: Bands
 ) -> Periodogram:
     """Fit the noise of a series whose gaps have been bridged. Its two ends are levelled in place."""
     level_ends(samples)
-    power = tapered_spectrum(samples, variance, coverage).power()
+    power = tapered_power(samples, variance, coverage)
     noise = fit_noise_spectrum(power)
     return Periodogram(power, noise, _bright_lines(power, noise, notches))
 
 
 def whiten(
-    buffer: NDArray[np.float32],
+    buffer: Samples,
     n_samples: int,
     variance: NDArray[np.float64],
     coverage: NDArray[np.float64],
@@ -76,12 +79,12 @@ def whiten(
     White noise is only rescaled, unless there are `notches` to remove. Return whether local noise was
     turned down, which leaves the spectrum no longer flat.
     """
-    samples = buffer[:n_samples]
+    samples = buffer.head(n_samples)
     noise = periodogram.noise
     lines = periodogram.bright_lines
     even_out = even_out and (not noise.is_flat or _has_slow_local_noise(samples, variance * coverage))
     if noise.is_flat and not notches and not even_out:
-        samples *= np.float32(np.exp(-0.5 * noise.log_level[0]))
+        samples.scale(np.exp(-0.5 * noise.log_level[0]))
         return False
 
     gain = noise.levels(len(buffer) // 2)
@@ -94,7 +97,7 @@ def whiten(
     for low, high in notches:
         gain[bins_of(low, high, len(buffer))] = 0
     close_circle(buffer, n_samples)
-    spectrum = Spectrum(buffer)
+    spectrum = buffer.spectrum()
     spectrum.multiply(gain)
     del gain
     evened_out = even_out and _even_out(spectrum, variance * coverage)
@@ -102,14 +105,12 @@ def whiten(
     return evened_out
 
 
-def whiten_again(
-    buffer: NDArray[np.float32], n_samples: int, weights: NDArray, untouched: Bands
-) -> NDArray[np.float32]:
+def whiten_again(buffer: Samples, n_samples: int, weights: NDArray, untouched: Bands) -> NDArray[np.float32]:
     """Restore the level of a weighted series whose local noise was turned down. Return its new periodogram.
 
     The first filter was fitted with that noise in place, and so turned those frequencies down too far.
     """
-    power = tapered_spectrum(buffer[:n_samples], coverage=weights).power()
+    power = tapered_power(buffer.head(n_samples), coverage=weights)
     kept = [bins_of(low, high, 2 * len(power)) for low, high in untouched]
     usable = power.copy()
     for bins in kept:
@@ -119,16 +120,13 @@ def whiten_again(
     gain = noise.levels(len(buffer) // 2) ** np.float32(-0.5)
     for low, high in untouched:
         gain[bins_of(low, high, len(buffer))] = 1
-    buffer[n_samples:] = 0
     apply_filter(buffer, n_samples, gain)
     power /= noise.levels(len(power))
     return power
 
 
-def tapered_spectrum(
-    samples: NDArray[np.float32], variance: NDArray | None = None, coverage: NDArray | float = 1.0
-) -> Spectrum:
-    """Transform a copy, scaled so that noise of the stated variance has a mean power of 1.
+def tapered(samples: Samples, variance: NDArray | None = None, coverage: NDArray | float = 1.0) -> Samples:
+    """Return a copy to transform, scaled so that noise of the stated variance has a mean power of 1.
 
     Without the taper, red noise and bright harmonics would leak into every bin.
     """
@@ -145,19 +143,20 @@ def tapered_spectrum(
     probes = edges[:-1] + np.diff(edges) * (np.arange(4)[:, None] + 0.5) / 4
     taper_energy = np.diff(edges) * np.mean(taper(np.minimum(probes, n_samples - probes)) ** 2, axis=0)
     expected = np.sum(taper_energy * damping**2 * variance * coverage)
-    copy = np.zeros(transform_length(n_samples), np.float32)
-    scale_blocks(samples, damping / np.sqrt(expected), out=copy[:n_samples])
-    for start in range(0, n_ramp, PIECE):
-        ramp = taper(np.arange(start, min(start + PIECE, n_ramp), dtype=np.float32))
-        copy[start : start + len(ramp)] *= ramp
-        copy[n_samples - start - len(ramp) : n_samples - start] *= ramp[::-1]
-    return Spectrum(copy)
+    return samples.tapered(damping / np.sqrt(expected), n_ramp, transform_length(n_samples))
 
 
-def apply_filter(buffer: NDArray[np.float32], n_samples: int, gain: NDArray[np.float32]) -> None:
+def tapered_power(
+    samples: Samples, variance: NDArray | None = None, coverage: NDArray | float = 1.0
+) -> NDArray[np.float32]:
+    """Return the periodogram of `tapered`, from zero to Nyquist."""
+    return tapered(samples, variance, coverage).spectrum().power()
+
+
+def apply_filter(buffer: Samples, n_samples: int, gain: NDArray[np.float32]) -> None:
     """Filter a buffer from `allocate` in place. `gain` has a value for each bin below Nyquist."""
     close_circle(buffer, n_samples)
-    spectrum = Spectrum(buffer)
+    spectrum = buffer.spectrum()
     spectrum.multiply(gain)
     spectrum.invert_into(buffer)
 
@@ -167,9 +166,9 @@ def bins_of(low: float, high: float, n_transformed: int) -> slice:
     return slice(max(0, round(low * n_transformed)), max(0, round(high * n_transformed) + 1))
 
 
-def _has_slow_local_noise(samples: NDArray[np.float32], block_variance: NDArray[np.float64]) -> bool:
+def _has_slow_local_noise(samples: Samples, block_variance: NDArray[np.float64]) -> bool:
     """Look in the blocks' sums, which is cheap, and sees the two ends that the taper hides."""
-    sums = np.einsum("ij->i", samples[: len(samples) // BLOCK * BLOCK].reshape(-1, BLOCK))
+    sums = samples.block_sums()[0]
     return even_out_octaves(fft.rfft(sums), block_variance[: len(sums)])
 
 
@@ -211,14 +210,13 @@ def _bright_lines(power: NDArray[np.float32], noise: NoiseSpectrum, notches: Ban
     return [(low / (2 * len(power)), high / (2 * len(power))) for low, high in lines]
 
 
-def _between_pulses(
-    samples: NDArray[np.float32], variance: NDArray, coverage: NDArray
-) -> NoiseSpectrum | None:
+def _between_pulses(samples: Samples, variance: NDArray, coverage: NDArray) -> NoiseSpectrum | None:
     """Measure the noise again without the pulses that are bright enough to see one by one."""
-    pulses = find_bursts(samples, WIDEST_PULSE)
+    values = samples.read()
+    pulses = find_bursts(values, WIDEST_PULSE)
     share = share_outside(pulses, len(samples), BLOCK)
     if len(pulses) < 8 or share.mean() < 0.5:
         return None
-    rest = samples.copy()
+    rest = HostSamples(values.copy())
     bridge(rest, pulses)
-    return fit_noise_spectrum(tapered_spectrum(rest, variance, coverage * share).power())
+    return fit_noise_spectrum(tapered_power(rest, variance, coverage * share))

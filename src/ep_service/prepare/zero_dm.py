@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from ep_service.formats import Beam
 from ep_service.formats.zaplist import Birdie
+from ep_service.kernels.fourier import HostSpectrum
+from ep_service.kernels.host_samples import HostSamples
+from ep_service.kernels.samples import BLOCK
 from ep_service.prepare.birdies import Line, find_lines, highest_dm, is_even_across_band, sort_lines
 from ep_service.prepare.bursts import find_bursts
 from ep_service.prepare.cleaning import Cleaning, Suspect, birdie_mask
@@ -15,8 +18,7 @@ from ep_service.prepare.edges import bridge
 from ep_service.prepare.ranges import merge_ranges, runs
 from ep_service.prepare.red_noise import NoiseSpectrum, fit_noise_spectrum
 from ep_service.prepare.spectra import COARSEST_S, SHORTEST_PIECE, clean_pieces, live_channels
-from ep_service.prepare.variance import BLOCK
-from ep_service.prepare.whiten import allocate, apply_filter, bins_of, tapered_spectrum
+from ep_service.prepare.whiten import allocate, apply_filter, bins_of, tapered, tapered_power
 from ep_service.series import Mask
 
 N_SUBBANDS = 8
@@ -52,7 +54,7 @@ class ZeroDm:
 
     def lines(self, coverage: NDArray | float = 1.0) -> tuple[list[Line], NoiseSpectrum, float]:
         """Return the lines, the noise under them, and the width of a bin in Hz."""
-        power = tapered_spectrum(self.total, coverage=coverage).power()
+        power = tapered_power(HostSamples(self.total), coverage=coverage)
         noise = fit_noise_spectrum(power)
         bin_hz = 0.5 / (len(power) * self.sample_time_s)
         return find_lines(power, noise, bin_hz, self.barycentric), noise, bin_hz
@@ -68,7 +70,7 @@ class ZeroDm:
             gain = np.ones(len(rest) // 2, np.float32)
             for line in lines:
                 gain[self._bins_of(line.birdie, len(rest))] = 0
-            apply_filter(rest, self.n_samples, gain)
+            apply_filter(HostSamples(rest), self.n_samples, gain)
             aperiodic = np.zeros(self.n_samples, bool)
             for start, stop in find_bursts(rest[: self.n_samples] * (self.total != 0), widest):
                 aperiodic[start:stop] = True
@@ -76,7 +78,7 @@ class ZeroDm:
         # In red noise, a stretch of zeros would be a burst of its own.
         masked = merge_ranges([*bursts, *runs(self.total == 0)])
         for series in (self.total, *self.subbands):
-            bridge(series, masked)
+            bridge(HostSamples(series), masked)
         return bursts
 
     def amplitudes(self, lines: list[Line], coverage: NDArray) -> list[NDArray[np.complex64]]:
@@ -84,9 +86,8 @@ class ZeroDm:
         if not lines:
             return []
         bins = np.concatenate([line.bins for line in lines])
-        amplitudes = np.array(
-            [tapered_spectrum(band.astype(np.float32), coverage=coverage).at(bins) for band in self.subbands]
-        )
+        bands = (tapered(HostSamples(band.astype(np.float32)), coverage=coverage) for band in self.subbands)
+        amplitudes = np.array([HostSpectrum(band.read()).at(bins) for band in bands])
         return np.split(amplitudes, np.cumsum([len(line.bins) for line in lines[:-1]]), axis=1)
 
     def excess(self, noise: NoiseSpectrum, birdies: list[Birdie]) -> tuple[NDArray[np.float32], float]:
@@ -106,7 +107,7 @@ class ZeroDm:
         taken = 1 - np.maximum(levels, 1) ** np.float32(-0.5) if share else np.zeros_like(levels)
         for birdie in birdies:
             taken[self._bins_of(birdie, len(buffer))] = 1
-        apply_filter(buffer, self.n_samples, taken)
+        apply_filter(HostSamples(buffer), self.n_samples, taken)
         return buffer[: self.n_samples], share
 
     def _bins_of(self, birdie: Birdie, n_transformed: int) -> slice:

@@ -65,10 +65,11 @@ def transform_series(
     series: Series, segmentation: Segmentation, ranges: list[BinRange], backend: Backend | None = None
 ) -> SegmentSpectra:
     bins = bins_in(ranges)
+    whole = Strip(segmentation, range(segmentation.count))
     return SegmentSpectra(
         segmentation=segmentation,
         bins=bins,
-        values=transform_strip(series.samples, Strip(segmentation, range(segmentation.count)), bins, backend),
+        values=transform_strip(series.nearest_samples, whole, bins, backend),
         weights=segment_weights(series.weights, series.weight_stride, segmentation),
         read_series=lambda: series,
     )

@@ -69,7 +69,8 @@ def _fit_pulses(sums: Floats, weights: Floats) -> tuple[Floats, float, bool]:
 
 def subtract_pulsar(series: Series, phase_at: Callable[[Floats], Floats]) -> Removed:
     """Subtract in place, given the phase against seconds from mid-observation."""
-    size = len(series.samples)
+    values = series.edit()
+    size = len(values)
     knots = np.linspace(0, size, KNOTS + 1)
     phase = phase_at((knots - size / 2) * series.trial.sample_time_s)
     phase = phase + 0.5 - np.floor(phase[0] + 0.5)  # stretches then meet between pulses
@@ -82,7 +83,7 @@ def subtract_pulsar(series: Series, phase_at: Callable[[Floats], Floats]) -> Rem
             fine = (np.interp(index, knots, phase) * BINS).astype(np.int64)
             cell = fine // (BINS * turns) * BINS + fine % BINS
             yield (
-                series.samples[start : start + len(index)],
+                values[start : start + len(index)],
                 series.weights[index // series.weight_stride],
                 cell,
             )

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from ep_service.formats import Beam
 from ep_service.formats.recording import Recording, first_sample
+from ep_service.kernels.host_samples import HostSamples
+from ep_service.kernels.samples import BLOCK
 from ep_service.prepare import Cleaning
 from ep_service.prepare.barycentre import Clock
 from ep_service.prepare.dispersion import delay_s
-from ep_service.prepare.variance import BLOCK, measure_blocks, typical_variance
+from ep_service.prepare.variance import measure_blocks, typical_variance
 from ep_service.series import Trial
 from ep_service.settings.simulation import Pulsar
 from ep_service.simulate.pulses import phase_turns, profile
@@ -127,7 +129,7 @@ def inject_pulsars(
 def _noise_rms(recording: Recording) -> float:
     variances = [
         measure_blocks(
-            recording.read(start, min(start + PROBED_SAMPLES, stop))[:, 0].astype(np.float32)
+            HostSamples(recording.read(start, min(start + PROBED_SAMPLES, stop))[:, 0].astype(np.float32))
         ).variance
         for first, stop in recording.stretches
         for start in range(first, stop - BLOCK, PROBED_SAMPLES)

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from ep_service.kernels.backend import DeviceArray, Sliceable
 from ep_service.kernels.cuda import device
 from ep_service.kernels.cuda.forest import FoldTable, Forest, struct_bytes
+from ep_service.kernels.cuda.samples import CudaSamples
 from ep_service.kernels.dedisperse import Terms
 from ep_service.kernels.layout import MERGE, QUAD, SUB_PHASES, Spectra, Tables, row_bytes
 
 # Temporary arrays take at most this many bytes, and at most this share of the free memory.
 SCRATCH_BYTES = 2**25
 SCRATCH_SHARE = 0.1
+BATCH_SHARE = 0.4  # of the free memory, for the series of a batch. Cleaning and pruning need the rest
 TRIAL_GEOMETRY = "polynomial5"  # that of the default model
 SCORERS = 16  # threads to a cell, as in folds.cu
 WORD_BYTES = 4
@@ -48,12 +50,34 @@ def _folds(folds: DeviceArray) -> tuple:
     return folds, np.int64(cells), np.int32(harmonics), np.int32(segments)
 
 
-def _matrix(values: DeviceArray) -> tuple:
-    return values, *map(np.int64, values.shape)
-
-
 def _terms(terms: Terms) -> tuple:
     return tuple(device.put(column, np.int64) for column in (terms.bounds, terms.rows, terms.offsets))
+
+
+def _add_pieces(
+    pieces: Iterable[tuple[int, NDArray[np.float32]]], to_subbands: Terms, to_trials: Terms, sums: DeviceArray
+) -> None:
+    """Dedisperse into [trial, sample] sums, which may be flat."""
+    first_terms = _terms(to_subbands)
+    second_terms = _terms(to_trials)
+    least = int(to_trials.offsets.min())
+    most = int(to_trials.offsets.max())
+    for start, piece in pieces:
+        length = piece.shape[1] + int(to_subbands.offsets.max())
+        subbands = device.zeros((len(to_subbands.bounds) - 1, length), np.float32)
+        _shift_and_sum(device.put(piece, np.float32), first_terms, subbands, 0, range(length))
+        _shift_and_sum(subbands, second_terms, sums, start, range(start + least, start + most + length))
+
+
+def _shift_and_sum(source: DeviceArray, terms: tuple, to: DeviceArray, at: int, columns: range) -> None:
+    rows = len(terms[0]) - 1
+    length = to.size // rows
+    first = max(0, columns.start)
+    width = max(0, min(columns.stop, length) - first)
+    span = map(np.int64, (at, first, width))
+    matrix = source, *map(np.int64, source.shape)
+    target = to, np.int64(rows), np.int64(length)
+    device.launch("dedisperse.shift_and_sum", rows * width, matrix, terms, *span, target)
 
 
 class CudaBackend:
@@ -78,25 +102,25 @@ class CudaBackend:
         out: NDArray[np.float32],
     ) -> None:
         sums = device.put(out, np.float32)
-        first_terms = _terms(to_subbands)
-        second_terms = _terms(to_trials)
-
-        def add(source: DeviceArray, terms: tuple, to: DeviceArray, at: int, first: int, stop: int) -> None:
-            first = max(0, first)
-            width = max(0, min(stop, to.shape[1]) - first)
-            span = map(np.int64, (at, first, width))
-            device.launch(
-                "dedisperse.shift_and_sum", len(to) * width, _matrix(source), terms, *span, _matrix(to)
-            )
-
-        least = int(to_trials.offsets.min())
-        most = int(to_trials.offsets.max())
-        for start, piece in pieces:
-            length = piece.shape[1] + int(to_subbands.offsets.max())
-            subbands = device.zeros((len(to_subbands.bounds) - 1, length), np.float32)
-            add(device.put(piece, np.float32), first_terms, subbands, 0, 0, length)
-            add(subbands, second_terms, sums, start, start + least, start + most + length)
+        _add_pieces(pieces, to_subbands, to_trials, sums)
         device.get(sums, out)
+
+    def dedisperse_and_keep(
+        self,
+        pieces: Iterable[tuple[int, NDArray[np.float32]]],
+        to_subbands: Terms,
+        to_trials: Terms,
+        length: int,
+    ) -> list[CudaSamples] | None:
+        size = (len(to_trials.bounds) - 1) * length
+        if size * np.float32().itemsize > BATCH_SHARE * device.free_bytes():
+            return None
+        sums = device.zeros(size, np.float32)
+        _add_pieces(pieces, to_subbands, to_trials, sums)
+        return [CudaSamples(sums[start : start + length]) for start in range(0, size, length)]
+
+    def samples(self, values: NDArray[np.float32]) -> CudaSamples:
+        return CudaSamples(device.put(values, np.float32))
 
     def transform(
         self,
@@ -113,8 +137,11 @@ class CudaBackend:
         # The piece, its padded copy, the transform and cuFFT's work area.
         for some in _stretches(len(segments), 4 * size * np.float32().itemsize):
             first = segments.start + some.start
-            stop = segments.start + some.stop
-            piece = device.put(series[first * samples : stop * samples], np.float32)
+            part = slice(first * samples, (first + len(some)) * samples)
+            if isinstance(series, CudaSamples):
+                piece = series.values[part]
+            else:
+                piece = device.put(series[part], np.float32)
             padded = device.empty((len(some), size), np.float32)
             shape = (np.int32(size), np.int32(len(some)))
             source = piece, np.int64(len(piece)), taper, np.int32(samples)

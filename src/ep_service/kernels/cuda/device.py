@@ -103,9 +103,14 @@ def put(values: NDArray, dtype: DTypeLike) -> DeviceArray:
     values = values.reshape(-1).view(np.uint8) if values.dtype.names else values
     # cupy.asarray would keep a pinned copy on the host, outside the worker's memory budget.
     copy = empty(values.shape, values.dtype)
-    copy.set(values)
-    DEVICE_TRAFFIC.update(bytes_in=values.nbytes)
+    overwrite(copy, values)
     return copy
+
+
+def overwrite(on_device: DeviceArray, values: NDArray) -> None:
+    """Copy an array into one of the same shape and type."""
+    on_device.set(values)
+    DEVICE_TRAFFIC.update(bytes_in=values.nbytes)
 
 
 def get(values: DeviceArray, out: NDArray | None = None) -> NDArray:
@@ -119,6 +124,13 @@ def get(values: DeviceArray, out: NDArray | None = None) -> NDArray:
 def rfft(rows: DeviceArray) -> DeviceArray:
     DEVICE_TRAFFIC.update(launches=1)
     return cupy.fft.rfft(rows)
+
+
+@_allocating()
+def unscaled_irfft(rows: DeviceArray, length: int) -> DeviceArray:
+    """Return the inverse of `rfft`, times the length."""
+    DEVICE_TRAFFIC.update(launches=1)
+    return cupy.fft.irfft(rows, length, norm="forward")
 
 
 def free_bytes() -> int:

@@ -49,4 +49,4 @@ class SeriesMaker:
         made = prepare_batch(beam, trials, cleaning, self.settings, backend, scratch, on_health, wanted)
         for series in made:
             masks = [subtract_ephemeris(series, pulsar) for pulsar in self.known]
-            yield replace(series, masks=(*series.masks, *masks))
+            yield replace(series, masks=(*series.masks, *masks)) if masks else series

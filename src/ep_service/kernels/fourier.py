@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from ep_service.kernels.samples import Samples
+
 ROWS = 64
 STRIP = 2048  # columns handled at a time
 VALUES_TOGETHER = 2**18
@@ -22,7 +24,7 @@ def transform_length(n_samples: int) -> int:
     return 2 * ROWS * fft.next_fast_len(-(-n_samples // (2 * ROWS)), real=True)
 
 
-class Spectrum:
+class HostSpectrum:
     """The discrete Fourier transform of a real series whose length came from `transform_length`."""
 
     def __init__(self, samples: NDArray[np.float32]) -> None:
@@ -80,14 +82,14 @@ class Spectrum:
         self.rows[0, half] *= response[-1]
         self.rows[0, half + 1 :] *= matrix[:0:-1, 0]
 
-    def invert_into(self, samples: NDArray[np.float32]) -> None:
+    def invert_into(self, samples: Samples) -> None:
         """Transform back. This uses the spectrum up."""
         for some in self._row_groups():
             self.rows[some] = fft.ifft(self.rows[some], overwrite_x=True)
             self._twiddle(some, 1)
-        matrix = samples.reshape(ROWS, -1)
-        for strip in self._strips():
-            matrix[:, strip] = fft.irfft(self.rows[:, strip], ROWS, axis=0)
+        with samples.edited() as values:
+            for strip in self._strips():
+                values.reshape(ROWS, -1)[:, strip] = fft.irfft(self.rows[:, strip], ROWS, axis=0)
 
     def _strips(self) -> list[slice]:
         return [slice(start, start + STRIP) for start in range(0, self.n_columns, STRIP)]
