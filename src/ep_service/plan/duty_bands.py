@@ -16,7 +16,12 @@ SMEARED_DUTY = 0.25  # of the template for smeared pulses
 # Smearing, as a share of the turn, at which that template takes over, and at which nothing is left.
 SMEARED_FROM = 0.16
 ERASED_FROM = 0.7
+# With only so many harmonics under Nyquist, the sharpest pulse is no sharper than a Gaussian of this duty.
+# That template fits as well as the reference, on far fewer cells.
+DUTY_OF_FEW_HARMONICS = {4: 0.12, 3: 0.14, 2: 0.18}
 SAMPLE_FWHM = 0.7  # in samples: a sample blurs a pulse as much as a Gaussian of this width
+
+Band = tuple[float, float, float]  # a duty, and a range of frequency in Hz
 
 
 def blur_s(smearing_s: float, sample_time_s: float) -> float:
@@ -24,8 +29,21 @@ def blur_s(smearing_s: float, sample_time_s: float) -> float:
     return max(smearing_s, SAMPLE_FWHM * sample_time_s)
 
 
-def duty_bands(settings: SpaceSettings, blur_s: float) -> Iterator[tuple[float, float, float]]:
+def _widening(duty: float, top_hz: float, sample_time_s: float) -> Iterator[Band]:
+    """Yield a class up to a frequency, giving way to wider ones as its harmonics pass Nyquist."""
+    low_hz = 0.0
+    for harmonics, wider in DUTY_OF_FEW_HARMONICS.items():
+        from_hz = 0.5 / sample_time_s / (harmonics + 1)
+        if wider > duty and from_hz < top_hz:
+            yield duty, low_hz, from_hz
+            duty = wider
+            low_hz = from_hz
+    yield duty, low_hz, top_hz
+
+
+def duty_bands(settings: SpaceSettings, smearing_s: float, sample_time_s: float) -> Iterator[Band]:
     """Yield each class's duty, and the frequencies between which it is worth running."""
+    sharpest_s = blur_s(smearing_s, sample_time_s)
     if settings.duty_min is None:
         widest = settings.duty_max
         narrowest = min(REFERENCE_DUTY, settings.duty_max)
@@ -42,16 +60,16 @@ def duty_bands(settings: SpaceSettings, blur_s: float) -> Iterator[tuple[float, 
     ladder = np.geomspace(widest, narrowest, ceil(log2(widest / narrowest) - 1e-9) + 1)
     tops_hz = {round(float(duty), 6): inf for duty in ladder[1:]} | tops_hz
 
-    hand_over_hz = (SMEARED_FROM if widest < SMEARED_FROM else ERASED_FROM) / blur_s
-    yield widest, 0.0, hand_over_hz
-    yield SMEARED_DUTY, hand_over_hz, ERASED_FROM / blur_s
+    hand_over_hz = (SMEARED_FROM if widest < SMEARED_FROM else ERASED_FROM) / sharpest_s
+    yield from _widening(widest, hand_over_hz, sample_time_s)
+    yield SMEARED_DUTY, hand_over_hz, ERASED_FROM / sharpest_s
     for duty, top_hz in tops_hz.items():
-        yield duty, 0.0, min(top_hz, sqrt(2) * duty / blur_s)  # from there the next wider class fits better
+        yield duty, 0.0, min(top_hz, sqrt(2) * duty / sharpest_s)  # from there a wider class fits better
 
 
 def narrowest_pulse_s(settings: SpaceSettings, band_hz: tuple[float, float]) -> float:
     """Return the FWHM of the briefest pulse searched for, which sets the spacing of DM trials."""
-    bands = duty_bands(settings, blur_s=1e-12)
+    bands = duty_bands(settings, smearing_s=0.0, sample_time_s=1e-12)
     return min(
         duty / min(top, band_hz[1]) for duty, low, top in bands if low < band_hz[1] and top > band_hz[0]
     )

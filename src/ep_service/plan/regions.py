@@ -11,7 +11,7 @@ from ep_service.kernels.layout import ANY_SPIN
 from ep_service.motion import Model
 from ep_service.plan.auto import ModelChooser
 from ep_service.plan.duty import DutyClass
-from ep_service.plan.duty_bands import blur_s, duty_bands
+from ep_service.plan.duty_bands import duty_bands
 from ep_service.plan.duty_bands import narrowest_pulse_s as narrowest_pulse_s
 from ep_service.plan.ladder import promotion_charge
 from ep_service.plan.segment_count import count_segments, most_segments
@@ -112,7 +112,7 @@ def lay_out_regions(
     if not has_motion and settings.segments and settings.segments.bit_count() != 1:
         raise InputError(f"--segments is {settings.segments}; the P-FFA needs a power of two.")
     regions = []
-    for duty, from_hz, to_hz in duty_bands(settings, blur_s(smearing_s, trial.sample_time_s)):
+    for duty, from_hz, to_hz in duty_bands(settings, smearing_s, trial.sample_time_s):
         low = max(band_hz[0], from_hz)
         high = min(band_hz[1], to_hz, 0.5 / trial.sample_time_s)
         if low >= high:
