@@ -4,6 +4,7 @@ import kepler_twin
 import numpy as np
 
 from ep_service.kernels import layout
+from ep_service.kernels.whole_basis import whole_basis
 from ep_service.motion.circular import SHAPES_PER_RADIAN
 
 F = np.float32
@@ -287,7 +288,10 @@ def profiles(folds, basis):
 
 
 def table(spectra, cycles, basis, cell_bins=layout.QUAD):
-    counts = np.clip(np.rint(profiles(interpolate(spectra, cycles), basis)), -127, 127)
+    waves, fold_scale = whole_basis(basis)
+    folds = np.round(interpolate(spectra, cycles) * fold_scale)
+    sums = profiles(folds, np.moveaxis(waves, -1, 1).astype(float))
+    counts = np.clip(np.floor(sums / 2**layout.FRACTION_BITS + 0.5), -127, 127)
     return (
         np.concatenate([counts, counts[..., :cell_bins]], -1).reshape(*counts.shape[:2], -1).astype(np.int8)
     )

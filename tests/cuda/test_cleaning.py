@@ -83,7 +83,7 @@ def test_a_sample_that_is_not_a_number_shows(gpu):
 
 
 def is_within(*ranges):
-    return sum((low < TIME) & (TIME < high) for low, high in ranges)
+    return sum((low < TIME) & (high > TIME) for low, high in ranges)
 
 
 TONE = np.sin(0.8 * np.arange(N))

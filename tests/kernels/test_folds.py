@@ -84,6 +84,10 @@ def test_the_table_and_scores_match_their_twins(backend, duty):
     assert np.abs(table.astype(int) - expected).max() <= 1
     assert np.mean(table != expected) < 1e-3
     np.testing.assert_array_equal(table, CpuBackend("portable").table(spectra, cycles, basis))
+    # Whole numbers add little to the error of rounding the result, whose rms is 0.29.
+    exact = twins.profiles(twins.interpolate(spectra, cycles), basis).clip(-127, 127)
+    error = table.reshape(*exact.shape[:3], -1)[..., : exact.shape[-1]] - exact
+    assert error.std() < 0.32 and abs(error.mean()) < 0.02
 
     folds = np.ascontiguousarray(backend.interpolate(spectra, cycles)[..., :1])
     np.testing.assert_allclose(

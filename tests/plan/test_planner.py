@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from ep_service import InputError, Settings
 from ep_service.pipeline.steps.plan_beam import target_caveats
 from ep_service.plan import cache
+from ep_service.plan.duty import REFERENCE_CLASS
 from ep_service.plan.estimate import estimate
 from ep_service.plan.planner import SearchSpace
 from ep_service.plan.segment_count import count_segments
@@ -32,7 +33,7 @@ def test_regions_tile_the_band_for_any_length(model, length_s, low_hz, ratio, du
     high_hz = min(2000, low_hz * ratio)
     asked = Settings(model=model, f_min_hz=low_hz, f_max_hz=high_hz, duty_min=duty_min, memory="64GB")
     (regions,) = SearchSpace(asked, [sky.trial(int(length_s / 64e-6), 64e-6)]).layouts
-    widest = [region for region in regions if region.duty_class.duty == 0.1]
+    widest = [region for region in regions if region.duty_class.duty >= 0.1]
     assert (widest[0].low_hz, widest[-1].high_hz) == (low_hz, high_hz)
     assert all(lower.high_hz == upper.low_hz for lower, upper in pairwise(widest))
     duties = sorted({region.duty_class.duty for region in regions})
@@ -55,7 +56,22 @@ def test_smearing_widens_the_template_and_then_ends_the_band():
     trials = [sky.trial(smearing_s=smearing_s) for smearing_s in (0, 2**-9, 2**-8)]
     layouts = SearchSpace(Settings(f_min_hz=70, f_max_hz=300, duty_min=0.1), trials, channels=64).layouts
     assert [layout[-1].high_hz for layout in layouts] == [300, 300, pytest.approx(0.7 * 2**8)]
-    assert [layout[-1].duty_class.duty for layout in layouts] == [0.1, 0.25, 0.25]
+    assert [layout[0].duty_class.duty for layout in layouts] == [0.1, 0.1, 0.25]
+    assert [layout[-1].duty_class.duty for layout in layouts[1:]] == [0.25, 0.25]
+
+
+def test_a_template_widens_only_where_it_still_fits_the_sharpest_pulse():
+    sample_time_s = 250e-6
+    settings = Settings(f_min_hz=250, f_max_hz=900)
+    (regions,) = SearchSpace(settings, [sky.trial(2**20, sample_time_s)]).layouts
+    assert len({region.duty_class.duty for region in regions}) == 4
+    for region in regions:
+        count = region.segmentation.harmonics_under_nyquist(1.001 * region.low_hz, 8)
+        pulse = np.sinc(np.arange(1, count + 1) * region.low_hz * sample_time_s)
+        own, narrowest = (
+            each.template(count).amplitudes @ pulse for each in (region.duty_class, REFERENCE_CLASS)
+        )
+        assert own > 0.98 * narrowest
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from ep_service.kernels.backend import Sliceable
 from ep_service.kernels.dedisperse import Terms, shift_and_sum
 from ep_service.kernels.host_samples import HostSamples
 from ep_service.kernels.layout import QUAD, TALLY, Spectra, Tables, row_bytes
+from ep_service.kernels.whole_basis import whole_basis
 
 CACHE_LINE_BYTES = 64
 SEGMENTS_AT_ONCE = 8  # one cache line of the segment spectra
@@ -131,7 +132,7 @@ class CpuBackend:
         segments = spectra.values.shape[1]
         width = row_bytes(2 * basis.shape[-1], cell_bins)
         table = _aligned_bytes(segments * len(cycles) * width).reshape(segments, len(cycles), width)
-        self._native.tabulate(spectra, cycles, basis, table)
+        self._native.tabulate(spectra, cycles, *whole_basis(basis), table)
         return table
 
     def geometry(self, tables: Tables) -> ModuleType:

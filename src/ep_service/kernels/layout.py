@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 SUB_PHASES = 2  # rotations of a fold that are finer than one phase bin
 QUAD = 4  # the neighbouring phase bins that a cell carries, unless it carries them all
+FRACTION_BITS = 17  # under one count, in the sums of the table's filter
 TAPS = 4  # Fourier bins that one interpolated value is made from
 TAP_POSITIONS = 1024  # between two Fourier bins, at which the taps are tabulated
 ANY_SPIN = (-np.inf, np.inf)  # a TREE's lowest and highest, when it is to drop none
@@ -40,7 +41,13 @@ TREE = np.dtype(
 TALLY = np.dtype(_fields("i8", "leaves survivors overloads"))
 MERGE = np.dtype([("cell", "i4", 2), ("phase", "f4", 2)])
 STRUCTS = {"Setup": SETUP, "Stage": STAGE, "Tree": TREE, "Tally": TALLY, "Merge": MERGE}
-SIZES = {"SUB_PHASES": SUB_PHASES, "QUAD": QUAD, "TAPS": TAPS, "TAP_POSITIONS": TAP_POSITIONS}
+SIZES = {
+    "SUB_PHASES": SUB_PHASES,
+    "QUAD": QUAD,
+    "FRACTION_BITS": FRACTION_BITS,
+    "TAPS": TAPS,
+    "TAP_POSITIONS": TAP_POSITIONS,
+}
 
 
 @cache

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.kernels.cpu import CpuBackend
+from ep_service.kernels.whole_basis import whole_basis
 
 
 class ProfileBackend(CpuBackend):
@@ -17,7 +18,8 @@ class ProfileBackend(CpuBackend):
         first_row: int,
     ) -> None:
         """Filter folds into rows of a table, as `table` does with those of segment spectra."""
-        self._native.synthesise(np.ascontiguousarray(folds).view(np.float32), basis, table, first_row)
+        values = np.ascontiguousarray(folds).view(np.float32)
+        self._native.synthesise(values, *whole_basis(basis), table, first_row)
 
     def score_profiles(
         self,

@@ -14,6 +14,7 @@ from ep_service.kernels.cuda.forest import FoldTable, Forest, struct_bytes
 from ep_service.kernels.cuda.samples import CudaSamples
 from ep_service.kernels.dedisperse import Terms
 from ep_service.kernels.layout import MERGE, QUAD, SUB_PHASES, Spectra, Tables, row_bytes
+from ep_service.kernels.whole_basis import WholeBasis, whole_basis
 
 # Temporary arrays take at most this many bytes, and at most this share of the free memory.
 SCRATCH_BYTES = 2**25
@@ -176,21 +177,20 @@ class CudaBackend:
         cell_bins: int = QUAD,
     ) -> FoldTable:
         shape = spectra.values.shape[1], len(cycles), row_bytes(2 * basis.shape[-1], cell_bins)
-        return FoldTable(
-            shape, partial(self._make_rows, spectra, cycles, device.put(basis, np.float32), shape[2])
-        )
+        return FoldTable(shape, partial(self._make_rows, spectra, cycles, whole_basis(basis), shape[2]))
 
     def _make_rows(
-        self, spectra: Spectra, cycles: NDArray[np.float64], basis: DeviceArray, width: int, rows: range
+        self, spectra: Spectra, cycles: NDArray[np.float64], basis: WholeBasis, width: int, rows: range
     ) -> DeviceArray:
+        waves = device.put(basis.waves, np.int16), basis.fold_scale
         segments = spectra.values.shape[1]
-        quads = SUB_PHASES * basis.shape[-1] // QUAD
+        quads = SUB_PHASES * basis.waves.shape[2] // QUAD
         table = device.empty(segments * len(rows) * width + WORD_BYTES, np.int8)
-        for some in _stretches(len(rows), segments * len(basis) * np.complex64().itemsize):
+        for some in _stretches(len(rows), segments * len(basis.waves) * np.complex64().itemsize):
             folds = self.interpolate(spectra, cycles[rows.start + some.start : rows.start + some.stop])
             place = map(np.int32, (quads, width // (SUB_PHASES * WORD_BYTES), some.start, len(rows)))
             device.launch(
-                "folds.synthesise", len(some) * segments * quads, _folds(folds), basis, *place, table
+                "folds.synthesise", len(some) * segments * quads, _folds(folds), *waves, *place, table
             )
         return table
 

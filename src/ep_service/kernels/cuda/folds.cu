@@ -57,7 +57,43 @@ extern "C" __global__ void ascend(const Spectra spectra, const float* phase, con
     ascend_segment(spectra, i % spectra.segments, phase[i], cycles[i], fdot[i], out + i * spectra.harmonics);
 }
 
-// ---- Filtering ----
+// ---- The int8 table ----
+
+// One word of the table, from the sums of a quad.
+EP_INLINE unsigned as_bytes(const int (&sums)[kQuad]) {
+  unsigned word = 0;
+  for (int k = 0; k < kQuad; ++k) word |= (unsigned(as_count(sums[k] >> kFractionBits)) & 255) << (8 * k);
+  return word;
+}
+
+// Fills some rows of the table [segment][rows][sub-phase][pitch], where the pitch is in words. A thread makes
+// one quad, and the quad half a turn on. `waves` is [harmonic][quad], of pairs as in whole_basis.py.
+extern "C" __global__ void synthesise(const Folds folds, const uint4* waves, float fold_scale, int quads,
+                                      int pitch, int first_row, int rows, unsigned* table) {
+  const long long fold = grid_thread() / quads;
+  const long long cell = fold / folds.segments;
+  if (cell >= folds.cells) return;
+  const int quad = grid_thread() % quads;
+  const int segment = fold % folds.segments;
+  int near[kQuad], far[kQuad];
+  for (int k = 0; k < kQuad; ++k) near[k] = far[k] = kHalfCount;
+  for (int index = 0; index < folds.harmonics; ++index) {
+    const Complex z = folds.at(cell, segment)[size_t(index) * folds.segments] * fold_scale;
+    const uint4 wave = waves[index * quads + quad];
+    const unsigned pairs[kQuad] = {wave.x, wave.y, wave.z, wave.w};
+    for (int k = 0; k < kQuad; ++k) {
+      const int term = nearest_int16(z.re) * short(pairs[k]) + nearest_int16(z.im) * short(pairs[k] >> 16);
+      near[k] += term;
+      far[k] += index % 2 ? term : -term;  // half a turn flips the odd harmonics
+    }
+  }
+  const int half_turn = quads / kSubPhases;
+  unsigned* row = table + (size_t(segment) * rows + first_row + cell) * kSubPhases * pitch;
+  for (int word = quad % half_turn, halves = 0; word < pitch; word += half_turn, ++halves)
+    row[quad / half_turn * pitch + word] = halves % 2 ? as_bytes(far) : as_bytes(near);
+}
+
+// ---- The P-FFA ----
 
 constexpr int kScorers = 16;  // threads to a cell
 
@@ -88,32 +124,6 @@ struct Profile {
     }
   }
 };
-
-EP_INLINE unsigned as_bytes(const float (&counts)[kQuad]) {
-  unsigned word = 0;
-  for (int k = 0; k < kQuad; ++k)
-    word |= (unsigned(int(nearest_whole(fmaxf(fminf(counts[k], 127.0f), -127.0f)))) & 255) << (8 * k);
-  return word;
-}
-
-// Fills some rows of the table [segment][rows][sub-phase][pitch], where the pitch is in words.
-extern "C" __global__ void synthesise(const Folds folds, const float4* basis, int quads, int pitch,
-                                      int first_row, int rows, unsigned* table) {
-  const long long fold = grid_thread() / quads;
-  const long long cell = fold / folds.segments;
-  if (cell >= folds.cells) return;
-  const int quad = grid_thread() % quads;
-  const int segment = fold % folds.segments;
-  const int half_turn = quads / kSubPhases;
-  const Profile profile(folds, folds.at(cell, segment), basis, quads, quad);
-  unsigned* row = table + (size_t(segment) * rows + first_row + cell) * kSubPhases * pitch;
-  const unsigned near = as_bytes(profile.near);
-  const unsigned far = as_bytes(profile.far);
-  for (int word = quad % half_turn, halves = 0; word < pitch; word += half_turn, ++halves)
-    row[quad / half_turn * pitch + word] = halves % 2 ? far : near;
-}
-
-// ---- The P-FFA ----
 
 // The highest point of each cell's filtered profile. The folds span one segment.
 extern "C" __global__ void score(const Folds folds, const float4* basis, int quads, float* out) {

@@ -63,4 +63,7 @@ EP_INLINE T nearest_whole(T x) {
   return (x + 12582912.0f) - 12582912.0f;
 }
 
+EP_INLINE int nearest_int16(float x) { return int(nearest_whole(greater(lesser(x, 32767.0f), -32768.0f))); }
+EP_INLINE int as_count(int x) { return greater(lesser(x, 127), -127); }
+
 }  // namespace ep

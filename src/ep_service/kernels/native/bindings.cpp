@@ -5,7 +5,7 @@
 
 #include <stdexcept>
 
-#include "folds.h"
+#include "fold_table.h"
 #include "geometries.h"
 #include "mirrors.h"
 #include "paper/profiles.h"
@@ -51,14 +51,17 @@ int bins_of(int harmonics, const Array<const float, 4>& basis) {
   return 2 * int(basis.shape(3));
 }
 
-Table as_table(const Array<int8_t, 3>& table, int segments, int harmonics,
-               const Array<const float, 4>& basis) {
-  const int bins = bins_of(harmonics, basis);
+TableMaker table_maker(const Array<int8_t, 3>& table, int segments, int harmonics,
+                       const Array<const int16_t, 4>& waves, float fold_scale) {
+  require(int(waves.shape(0)) == harmonics && waves.shape(1) == kSubPhases &&
+              waves.shape(2) % kStretch == 0 && waves.shape(3) == 2,
+          "the basis does not match the folds");
+  const int bins = 2 * int(waves.shape(2));
   const int pitch = int(table.shape(2)) / kSubPhases;
-  require(int(table.shape(0)) == segments && basis.shape(2) == kSubPhases &&
-              (pitch == bins + kQuad || pitch == 2 * bins),
+  require(int(table.shape(0)) == segments && (pitch == bins + kQuad || pitch == 2 * bins),
           "the basis does not match the table");
-  return {table.data(), table.shape(1), bins, pitch};
+  const auto* pairs = reinterpret_cast<const int32_t*>(waves.data());
+  return {{table.data(), table.shape(1), bins, pitch}, segments, harmonics, pairs, fold_scale};
 }
 
 // The arguments of `prune`, before the geometry gives them their types.
@@ -136,6 +139,7 @@ void add_layout(nb::module_& module) {
   nb::dict sizes;
   sizes["SUB_PHASES"] = kSubPhases;
   sizes["QUAD"] = kQuad;
+  sizes["FRACTION_BITS"] = kFractionBits;
   sizes["TAPS"] = kTaps;
   sizes["TAP_POSITIONS"] = kTapPositions;
   module.attr("sizes") = sizes;
@@ -186,21 +190,20 @@ EP_DEFINE_MODULE(EP_MODULE) {
   });
 
   module.def("tabulate", [spectra](nb::handle given, Array<const double, 1> cycles,
-                                   Array<const float, 4> basis, Array<int8_t, 3> out) {
+                                   Array<const int16_t, 4> waves, float fold_scale, Array<int8_t, 3> out) {
     const Spectra from = spectra(given);
-    const Table table = as_table(out, from.segments, from.harmonics, basis);
-    require(table.rows == cycles.size(), "the rows do not fit the table");
+    require(out.shape(1) == cycles.size(), "the rows do not fit the table");
     nb::gil_scoped_release release;
-    tabulate(from, cycles.data(), Filter(basis.data(), from.harmonics, table.points()), table);
+    table_maker(out, from.segments, from.harmonics, waves, fold_scale).tabulate(from, cycles.data());
   });
 
   module.def(
       "synthesise",
-      [](Array<const float, 3> values, Array<const float, 4> basis, Array<int8_t, 3> out, size_t first_row) {
+      [](Array<const float, 3> values, Array<const int16_t, 4> waves, float fold_scale, Array<int8_t, 3> out,
+         size_t first_row) {
         const Folds folds = as_folds(values);
-        const Table table = as_table(out, folds.segments, folds.harmonics, basis);
-        require(first_row + folds.cells <= table.rows, "the rows do not fit the table");
-        synthesise(folds, Filter(basis.data(), folds.harmonics, table.points()), table, first_row);
+        require(first_row + folds.cells <= out.shape(1), "the rows do not fit the table");
+        table_maker(out, folds.segments, folds.harmonics, waves, fold_scale).synthesise(folds, first_row);
       },
       Release());
 

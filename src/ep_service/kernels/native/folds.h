@@ -1,4 +1,4 @@
-// Base folds on the CPU: interpolation, the int8 table, and P-FFA merges and scores.
+// Base folds on the CPU: interpolation, and P-FFA merges and scores.
 // Folds are complex harmonics, laid out [cell][harmonic][segment].
 #pragma once
 #include <algorithm>
@@ -17,32 +17,50 @@ struct Folds {
   const Complex* at(size_t cell, int segment) const { return values + cell * harmonics * segments + segment; }
 };
 
+// A stencil that reads the folds of half a vector of neighbouring segments at once.
+class WideStencil : public Stencil {
+ public:
+  static constexpr int kSegments = kWidth / 2;
+
+  EP_INLINE WideStencil(const Spectra& spectra, int harmonic, double cycles)
+      : Stencil(spectra, harmonic, cycles),
+        stride_(spectra.segments),
+        bins_(spectra.values + bin * stride_),
+        taps_(load<std::array<float, kTaps>>(taps)) {}
+
+  EP_INLINE Floats read_from(size_t segment) const {
+    __builtin_prefetch(bins_ + (kTaps + 1) * stride_ + segment);  // for a later row
+    Floats sum = load<Floats>(bins_ + segment) * taps_[0];
+    for (int tap = 1; tap < kTaps; ++tap) sum += load<Floats>(bins_ + tap * stride_ + segment) * taps_[tap];
+    return sum;
+  }
+
+ private:
+  size_t stride_;
+  const Complex* bins_;
+  std::array<float, kTaps> taps_;
+};
+
 // Harmonic by harmonic, so that neighbouring rows find their bins in the first-level cache.
 inline void interpolate(const Spectra& spectra, const double* cycles, size_t rows, Complex* __restrict out) {
-  const int segments = spectra.segments;
-  const int floats = 2 * segments;
+  constexpr int kAtOnce = WideStencil::kSegments;
+  const size_t segments = spectra.segments;
   for (int m = 1; m <= spectra.harmonics; ++m)
     for (size_t row = 0; row < rows; ++row) {
-      const Stencil stencil(spectra, m, cycles[row]);
-      const float* bins = &spectra.values[stencil.bin * segments].re;
+      const WideStencil stencil(spectra, m, cycles[row]);
       Complex* to = out + (row * spectra.harmonics + m - 1) * segments;
-      int at = 0;
-      for (; at + kWidth <= floats; at += kWidth) {
-        Floats sum = load<Floats>(bins + at) * stencil.taps[0];
-        for (int tap = 1; tap < kTaps; ++tap)
-          sum += load<Floats>(bins + tap * floats + at) * stencil.taps[tap];
-        store(to + at / 2, sum);
-      }
-      for (at /= 2; at < segments; ++at) to[at] = stencil.read(spectra, at);
+      size_t at = 0;
+      for (; at + kAtOnce <= segments; at += kAtOnce) store(to + at, stencil.read_from(at));
+      for (; at < segments; ++at) to[at] = stencil.read(spectra, at);
     }
 }
 
-// Turns folds into filtered profiles, a stretch of phases at a time.
+// Turns the P-FFA's folds into filtered profiles, a stretch of phases at a time.
 class Filter {
  public:
   static constexpr int kVectors = kStretch / kWidth;
-  static constexpr int kAtOnce =
-      4 / kVectors;  // folds that share each load of the basis, within the registers
+  // Folds that share each load of the basis, within the registers.
+  static constexpr int kAtOnce = 4 / kVectors;
 
   // `basis` is the template times cosine and sine, [harmonic][2][point], at points in the first half of the
   // turn. It is copied into the order of use.
@@ -85,65 +103,6 @@ class Filter {
   int harmonics_;
   std::vector<Floats> waves_;
 };
-
-// The table of base folds: [segment][row][sub-phase][pitch]. After a profile's bins, its first come again.
-struct Table {
-  int8_t* counts;
-  size_t rows;
-  int bins, pitch;
-
-  int points() const { return kSubPhases * bins / 2; }  // of the basis
-
-  int8_t* row(size_t segment, size_t index) const {
-    return counts + (segment * rows + index) * kSubPhases * pitch;
-  }
-
-  EP_INLINE void put(int8_t* profile, int bin, const Stretch& values) const {
-    const Counts bytes = larger(as_counts(values), Counts{} - 127);
-    store(profile + bin, bytes);
-    if (pitch == 2 * bins)
-      store(profile + bins + bin, bytes);
-    else if (bin == 0)
-      std::memcpy(profile + bins, &bytes, kQuad);
-  }
-};
-
-// Fills rows of the table, from `first_row` on.
-inline void synthesise(const Folds folds, const Filter& filter, const Table table, size_t first_row) {
-  constexpr int kAtOnce = Filter::kAtOnce;
-  const int half = table.bins / 2;
-  for (int segment = 0; segment < folds.segments; segment += kAtOnce)
-    for (size_t cell = 0; cell < folds.cells; ++cell) {
-      const Complex* from[kAtOnce];
-      int8_t* to[kAtOnce];
-      for (int i = 0; i < kAtOnce; ++i) {
-        const int own = std::min(segment + i, folds.segments - 1);  // a spare place repeats the last
-        from[i] = folds.at(cell, own);
-        to[i] = table.row(own, first_row + cell);
-        __builtin_prefetch(to[i] + folds.cells * kSubPhases * table.pitch, 1);  // for the next call
-      }
-      for (int sub_phase = 0; sub_phase < kSubPhases; ++sub_phase)
-        for (int bin = 0; bin < half; bin += kStretch) {
-          Stretch near[kAtOnce], far[kAtOnce];
-          filter.apply(from, folds.segments, sub_phase * half + bin, near, far);
-          for (int i = 0; i < kAtOnce; ++i) {
-            table.put(to[i] + sub_phase * table.pitch, bin, near[i]);
-            table.put(to[i] + sub_phase * table.pitch, half + bin, far[i]);
-          }
-        }
-    }
-}
-
-// Fills a table from the segment spectra, so few rows at a time that their folds stay in the nearest cache.
-inline void tabulate(const Spectra& spectra, const double* cycles, const Filter& filter, const Table& table) {
-  constexpr size_t kRows = 4;
-  std::vector<Complex> folds(kRows * spectra.harmonics * spectra.segments);
-  for (size_t row = 0; row < table.rows; row += kRows) {
-    const size_t rows = std::min(kRows, table.rows - row);
-    interpolate(spectra, cycles + row, rows, folds.data());
-    synthesise({folds.data(), rows, spectra.harmonics, spectra.segments}, filter, table, row);
-  }
-}
 
 // The highest point of each cell's filtered profile. The folds span one segment.
 inline void score(const Folds& folds, const float* basis, int points, float* out) {

@@ -26,6 +26,7 @@ using Sums = int16_t __attribute__((vector_size(4 * kWidth)));
 // A stretch of a profile is this many phase bins, and fills one vector of any CPU once it is bytes.
 constexpr int kStretch = 16;
 using Stretch = Floats[kStretch / kWidth];
+using WholeStretch = Ints[kStretch / kWidth];
 using Counts = int8_t __attribute__((vector_size(kStretch)));
 using Mask = unsigned;  // one bit to an element
 
@@ -58,16 +59,27 @@ inline Ints ramp() {
 // pack:           the chosen elements, moved to the front
 // widen:          kSumWidth bytes, as int16
 // saturating_add: of int16 elements
-// as_counts:      a stretch, rounded to the nearest int8
+// as_pairs:       two vectors, each element rounded to the nearest int16
+// dot_pairs:      the sum of the products of each word's two int16
+// as_counts:      two stretches, as int8 within +-127
 #if defined(__AVX512BW__)
 
 inline Mask mask(Ints x) { return _mm512_movepi32_mask(__m512i(x)); }
 inline Ints pack(Ints x, Mask keep) { return Ints(_mm512_mask_compress_epi32(__m512i(x), keep, __m512i(x))); }
 inline Sums widen(const int8_t* bytes) { return Sums(_mm512_cvtepi8_epi16(load<__m256i>(bytes))); }
 inline Sums saturating_add(Sums a, Sums b) { return Sums(_mm512_adds_epi16(__m512i(a), __m512i(b))); }
-inline Counts as_counts(const Stretch& x) {
-  const __m512 capped = __m512(lesser(x[0], Floats{} + 127.0f));
-  return Counts(_mm512_maskz_cvtsepi32_epi8(0xFFFF, _mm512_maskz_cvtps_epi32(0xFFFF, capped)));
+inline Ints as_pairs(Floats a, Floats b) {
+  const auto whole = [](Floats x) {
+    return _mm512_maskz_cvtsepi32_epi16(0xFFFF, _mm512_maskz_cvtps_epi32(0xFFFF, __m512(x)));
+  };
+  return Ints(_mm512_maskz_inserti64x4(0xFF, _mm512_castsi256_si512(whole(a)), whole(b), 1));
+}
+inline Ints dot_pairs(Ints a, Ints b) { return Ints(_mm512_madd_epi16(__m512i(a), __m512i(b))); }
+inline std::array<Counts, 2> as_counts(const WholeStretch& a, const WholeStretch& b) {
+  const auto counts = [](Ints x) {
+    return larger(Counts(_mm512_maskz_cvtsepi32_epi8(0xFFFF, __m512i(x))), Counts{} - 127);
+  };
+  return {counts(a[0]), counts(b[0])};
 }
 
 #elif defined(__AVX2__)
@@ -88,11 +100,17 @@ inline Ints pack(Ints x, Mask keep) {
 }
 inline Sums widen(const int8_t* bytes) { return Sums(_mm256_cvtepi8_epi16(load<__m128i>(bytes))); }
 inline Sums saturating_add(Sums a, Sums b) { return Sums(_mm256_adds_epi16(__m256i(a), __m256i(b))); }
-inline Counts as_counts(const Stretch& x) {
-  const auto whole = [](Floats y) { return _mm256_cvtps_epi32(__m256(lesser(y, Floats{} + 127.0f))); };
-  const __m256i words = _mm256_packs_epi32(whole(x[0]), whole(x[1]));
-  const __m128i bytes = _mm_packs_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
-  return Counts(_mm_shuffle_epi32(bytes, 0b11011000));  // packing works within each half of a vector
+// Packing works within each half of a vector, so the result must be put back in order.
+inline Ints as_pairs(Floats a, Floats b) {
+  const __m256i words = _mm256_packs_epi32(_mm256_cvtps_epi32(a), _mm256_cvtps_epi32(b));
+  return Ints(_mm256_permute4x64_epi64(words, 0b11011000));
+}
+inline Ints dot_pairs(Ints a, Ints b) { return Ints(_mm256_madd_epi16(__m256i(a), __m256i(b))); }
+inline std::array<Counts, 2> as_counts(const WholeStretch& a, const WholeStretch& b) {
+  const auto words = [](const WholeStretch& x) { return _mm256_packs_epi32(__m256i(x[0]), __m256i(x[1])); };
+  const __m256i bytes = _mm256_max_epi8(_mm256_packs_epi16(words(a), words(b)), _mm256_set1_epi8(-127));
+  const __m256i ordered = _mm256_permutevar8x32_epi32(bytes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+  return {Counts(_mm256_castsi256_si128(ordered)), Counts(_mm256_extracti128_si256(ordered, 1))};
 }
 
 #else
@@ -119,15 +137,24 @@ inline Sums saturating_add(Sums sum, Sums term) {
   const Sums lowest = int16_t(-32768) - (term - gain);
   return larger(sum < highest ? sum : highest, lowest) + term;
 }
-inline Counts as_counts(const Stretch& x) {
-  int whole[kStretch];
-  for (int v = 0; v < kStretch / kWidth; ++v) {
-    const Floats capped = larger(lesser(x[v], Floats{} + 127.0f), Floats{} - 128.0f);
-    store(whole + v * kWidth, truncate(nearest_whole(capped)));
+inline Ints as_pairs(Floats a, Floats b) {
+  Sums pairs;
+  for (int i = 0; i < kWidth; ++i) {
+    pairs[i] = nearest_int16(a[i]);
+    pairs[kWidth + i] = nearest_int16(b[i]);
   }
-  int8_t counts[kStretch];
-  for (int i = 0; i < kStretch; ++i) counts[i] = int8_t(whole[i]);
-  return load<Counts>(counts);
+  return Ints(pairs);
+}
+inline Ints dot_pairs(Ints a, Ints b) {
+  return ((a << 16) >> 16) * ((b << 16) >> 16) + (a >> 16) * (b >> 16);
+}
+inline std::array<Counts, 2> as_counts(const WholeStretch& a, const WholeStretch& b) {
+  std::array<Counts, 2> counts;
+  for (int i = 0; i < kStretch; ++i) {
+    counts[0][i] = as_count(a[i / kWidth][i % kWidth]);
+    counts[1][i] = as_count(b[i / kWidth][i % kWidth]);
+  }
+  return counts;
 }
 
 #endif

@@ -9,6 +9,9 @@ namespace ep {
 
 constexpr int kSubPhases = 2;  // rotations finer than one phase bin
 constexpr int kQuad = 4;       // the neighbouring phase bins that a cell carries, unless it carries them all
+// The table's filter sums whole numbers with so many bits under a count, and starts at a half to round them.
+constexpr int kFractionBits = 17;
+constexpr int kHalfCount = 1 << (kFractionBits - 1);
 
 // Read only by the headers in paper/. All zero for the default method.
 struct PaperSetup {
