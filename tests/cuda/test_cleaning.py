@@ -51,7 +51,8 @@ def filtered(samples):
 STEPS = {
     "windows": lambda each: each.windows(np.array([0, 5, N - 9]), 9),
     "extremes": lambda each: each.extremes(),
-    "block sums": lambda each: np.divide(each.block_sums(), 256),
+    "block sums": lambda each: each.block_sums() / 256,
+    "block roughness": lambda each: each.block_roughness(),
     "sums between": lambda each: each.sums_between(np.array([3, 4, 700, 30_000, N])),
     "flat words": lambda each: each.flat_words(),
     "largest change": lambda each: each.largest_change(2),

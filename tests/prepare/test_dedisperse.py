@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from preparing import at_dm, matched_snr, one_beam, prepared, sample_weights
 
 from ep_service.errors import InputError
-from ep_service.kernels.dedisperse import Terms, normalise, shift_and_sum
+from ep_service.kernels.dedisperse import Terms, normalise, shift_and_sum, summarise_tiles
 from ep_service.prepare import plan_trials
+from ep_service.prepare.coverage import Coverage
 from ep_service.prepare.dedisperse import Dedisperser
 from ep_service.prepare.spool import Spool
 from ep_service.settings.data import DataSettings
@@ -46,6 +47,29 @@ def test_normalise_against_numpy(dtype, downsampling):
         ((raw - level - np.outer(range(100), slope)) * gain - common[:, None]) * keep[:, None] * (gain != 0)
     )
     np.testing.assert_allclose(out[:, 2:], plain.reshape(-1, downsampling, 37).sum(axis=1).T, atol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "level"), [(np.uint8, 100), (np.int8, 0), (np.float32, 1e6)])
+@pytest.mark.parametrize("stride", [1, 4, 32])
+def test_summarise_tiles_against_numpy(dtype, level, stride):
+    raw = (level + np.random.default_rng(0).integers(-9, 9, (70, 37))).astype(dtype)
+    sums, squares = summarise_tiles(raw, raw[0].astype(np.float32), 32, stride)
+    exact = raw.astype(float)
+    np.testing.assert_array_equal(sums, np.add.reduceat(exact - exact[0], range(0, 70, stride)))
+    np.testing.assert_allclose(
+        squares, [len(t) * t.var(axis=0) for t in np.split(exact, [32, 64])], rtol=1e-5
+    )
+
+
+@given(seed=st.integers(0, 99), n_samples=st.integers(512, 3000))
+def test_coverage_is_the_mean_of_the_live_channels_once_they_are_shifted(seed, n_samples):
+    rng = np.random.default_rng(seed)
+    live = rng.choice([0.125, 0.25], (4, 13)).astype(np.float32)
+    lags = np.array([0, *rng.integers(700, size=3)])
+    by_sample = np.pad(np.repeat(live, 256, axis=1)[:, :n_samples], ((0, 0), (0, 700)))
+    total = sum(band[lag:][:n_samples] for band, lag in zip(by_sample, lags, strict=True))
+    expected = [block.mean() for block in np.split(total, range(256, n_samples, 256))]
+    np.testing.assert_allclose(Coverage(live, n_samples).at(lags), expected, rtol=1e-6)
 
 
 def test_the_kernel_refuses_rows_that_do_not_exist():

@@ -1,4 +1,4 @@
-"""The native loops of dedispersion."""
+"""The native loops over a filterbank's samples."""
 
 from dataclasses import dataclass
 from importlib import import_module
@@ -41,5 +41,20 @@ def normalise(
 
     A channel with no gain comes out as zeros.
     """
-    raw = np.ascontiguousarray(raw, np.uint8 if raw.dtype == np.uint8 else np.float32)
-    _native.normalise(raw, level, slope, gain, common, keep, downsampling, out, at)
+    _native.normalise(_native_type(raw), level, slope, gain, common, keep, downsampling, out, at)
+
+
+def summarise_tiles(
+    raw: NDArray, origin: NDArray[np.float32], tile: int, stride: int
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """Return two summaries of raw[t, c] along t, whose last rows may cover fewer samples than the rest.
+
+    They are the sum of `raw - origin` over each stride, and of the squared deviations within each tile.
+    """
+    sums, squares = (np.empty((-(-len(raw) // each), raw.shape[1]), np.float32) for each in (stride, tile))
+    _native.summarise_tiles(_native_type(raw), origin, tile, stride, sums, squares)
+    return sums, squares
+
+
+def _native_type(raw: NDArray) -> NDArray:
+    return np.ascontiguousarray(raw, np.uint8 if raw.dtype == np.uint8 else np.float32)

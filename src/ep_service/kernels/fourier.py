@@ -42,11 +42,10 @@ class HostSpectrum:
         """Return the squared magnitude of each bin below Nyquist."""
         half = self.n_columns // 2
         power = np.empty((half, ROWS), np.float32)
-        direct = self.rows[:, :half]
-        mirrored = self.rows[-2:0:-1, : half - 1 : -1]
+        # Magnitudes are taken along the rows as they lie, which is several times quicker.
         for strip in self._strips():
-            power[strip, : ROWS // 2 + 1] = np.abs(direct[:, strip]).T
-            power[strip, ROWS // 2 + 1 :] = np.abs(mirrored[:, strip]).T
+            power[strip, : ROWS // 2 + 1] = np.abs(self.rows[:, :half][:, strip]).T
+            power[::-1][strip, ROWS // 2 + 1 :] = np.abs(self.rows[-2:0:-1, half:][:, strip]).T
         return np.square(power, out=power).ravel()
 
     def at(self, bins: NDArray[np.intp]) -> NDArray[np.complex64]:

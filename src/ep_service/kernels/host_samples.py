@@ -57,15 +57,20 @@ class HostSamples:
     def extremes(self) -> tuple[float, float]:
         return float(self._values.min()), float(self._values.max())
 
-    def block_sums(self) -> tuple[Floats, Floats]:
+    def block_sums(self) -> Floats:
+        return np.einsum("ij->i", self._whole_blocks())
+
+    def block_roughness(self) -> Floats:
         blocks = self._whole_blocks()
-        sums, squares = np.empty((2, len(blocks)), np.float32)
+        squares = np.empty(len(blocks), np.float32)
         for start in range(0, len(blocks), PIECE // BLOCK):
             some = slice(start, start + PIECE // BLOCK)
-            steps = np.diff(blocks[some])
-            np.einsum("ij->i", blocks[some], out=sums[some])
+            piece = blocks[some].ravel()
+            steps = np.empty_like(blocks[some])
+            np.subtract(piece[1:], piece[:-1], out=steps.ravel()[1:])
+            steps[:, 0] = 0
             np.einsum("ij,ij->i", steps, steps, out=squares[some])
-        return sums, squares
+        return squares
 
     def sums_between(self, edges: Indices) -> NDArray[np.float64]:
         # In pieces, since `reduceat` makes a copy of all that it is given in double precision.

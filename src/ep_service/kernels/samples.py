@@ -69,8 +69,11 @@ class Samples(Protocol):
     def extremes(self) -> tuple[float, float]:
         """Return the lowest and the highest sample, or NaN if any is."""
 
-    def block_sums(self) -> tuple[Floats, Floats]:
-        """Return the sum of each whole block, and that of the squared steps between its samples."""
+    def block_sums(self) -> Floats:
+        """Return the sum of each whole block."""
+
+    def block_roughness(self) -> Floats:
+        """Return the sum of the squared steps between neighbours, within each whole block."""
 
     def sums_between(self, edges: Indices) -> NDArray[np.float64]:
         """Return the sum from each of some rising edges to the next."""

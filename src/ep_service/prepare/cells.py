@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ep_service.formats import Beam
+from ep_service.kernels.dedisperse import summarise_tiles
 from ep_service.prepare.dropouts import TILE, as_rows, find_dropouts
 from ep_service.prepare.spectra import COARSEST_S, SHORTEST_PIECE, piece_samples, read_raw
 
 MOST_CELLS = 1 << 21
 FEWEST_INTERVALS = 16
 PERIODIC_FALSE_ALARMS = 1e-4  # per cell, and per channel
-PRECISE_SHARE = 0.01  # a variance under this share of a squared offset is measured again without it
 LEAST_LIVE_SHARE = 1 / 16  # of a cell; the rest of one with more dropouts is not worth its doubt
 
 
@@ -32,37 +32,48 @@ class Cells:
 
 @dataclass(frozen=True)
 class _Window:
-    """Some samples of every channel, less a constant, and with its mean in the dropouts."""
+    """A summary of some samples of every channel, outside their dropouts."""
 
-    values: NDArray[np.float32]
+    n_samples: int
     live: NDArray[np.float32]
     mean: NDArray[np.float32]
     squares: NDArray[np.float32]
+    sums: NDArray[np.float32]  # of a few samples each, less a constant, and with their mean in the dropouts
     dropouts: NDArray[np.int64]
 
     @classmethod
-    def of(cls, raw: NDArray, real: NDArray[np.bool_], start: int) -> "_Window":
+    def of(cls, raw: NDArray, real: NDArray[np.bool_], start: int, stride: int) -> "_Window":
+        """Sum `stride` samples at a time, which must divide a tile."""
         recorded = raw if real.all() else raw[real]
         # Counting from one of the samples keeps a high level from costing precision.
         origin = np.nan_to_num(recorded[0].astype(np.float32), posinf=0, neginf=0)
-        values = np.subtract(recorded, origin, dtype=np.float32)
-        is_lost = find_dropouts(raw, values) if real.all() else np.zeros((0, raw.shape[1]), bool)
-        tiles = values[: len(is_lost) * TILE].reshape(len(is_lost), TILE, values.shape[1])
-        lost_tiles, lost_channels = np.nonzero(is_lost)
-        tiles[lost_tiles, :, lost_channels] = 0
-        live = (len(values) - TILE * is_lost.sum(axis=0)).astype(np.float32)
-        offset = values.sum(axis=0) / np.maximum(live, 1)
-        tiles[lost_tiles, :, lost_channels] = offset[lost_channels, None]
-        squares = np.einsum("tc,tc->c", values, values) - len(values) * offset**2
-        far = np.flatnonzero(squares < PRECISE_SHARE * len(values) * offset**2)
-        values[:, far] -= offset[far]
-        squares[far] = np.square(values[:, far]).sum(axis=0)
-        return cls(values, live, origin + offset, squares, as_rows(is_lost, start))
+        sums, within = summarise_tiles(recorded, origin, TILE, stride)
+        whole = len(recorded) // TILE
+        by_tile = sums[: whole * TILE // stride].reshape(whole, TILE // stride, len(origin))
+        totals = np.vstack([np.einsum("tsc->tc", by_tile), sums[whole * TILE // stride :].sum(axis=0)])
+        totals = totals[: len(within)]  # the last row is for a short tile, if there is one
 
-    def periodogram(self, stride: int) -> NDArray[np.float32]:
-        """Return the [frequency, channel] powers of sums of `stride` samples, which have a mean of 1."""
-        sums = np.einsum("tsc->tc", self.values.reshape(-1, stride, self.values.shape[1]))
-        power = np.square(np.abs(fft.rfft(sums, axis=0)[2:-1]))
+        is_lost = np.zeros(within.shape, bool)
+        if real.all():
+            is_lost[:whole] = find_dropouts(raw, totals[:whole], within[:whole])
+        totals[is_lost] = within[is_lost] = 0
+        lengths = np.minimum(TILE, len(recorded) - TILE * np.arange(len(within), dtype=np.float32))[:, None]
+        counts = lengths * ~is_lost
+        live = counts.sum(axis=0)
+        offset = totals.sum(axis=0) / np.maximum(live, 1)
+        squares = np.sum(within + counts * (totals / lengths - offset) ** 2, axis=0)
+        if is_lost.any():
+            tiles, channels = np.nonzero(is_lost)
+            by_tile[tiles, :, channels] = stride * offset[channels, None]
+        return cls(len(recorded), live, origin + offset, squares, sums, as_rows(is_lost, start))
+
+    def periodogram(self, length: int) -> NDArray[np.float32]:
+        """Return the [frequency, channel] powers of the samples summed down to a length, with a mean of 1."""
+        sums = self.sums
+        if len(sums) > length:
+            sums = np.einsum("tsc->tc", sums.reshape(length, -1, sums.shape[1]))
+        power = np.abs(fft.rfft(sums, axis=0)[2:-1])
+        power *= power
         level = power.mean(axis=0)
         power /= level
         power[:, ~(np.isfinite(level) & (level > 0))] = 1
@@ -90,15 +101,15 @@ def measure_cells(beam: Beam, find_periodic: bool) -> Cells:
             raw, real = read_raw(beam, start, min(start + length, n_samples))
             if not real.any():
                 continue
-            window = _Window.of(raw, real, start)
+            window = _Window.of(raw, real, start, min(stride, TILE))
             dropouts.append(window.dropouts)
-            counts[row] += len(window.values)
+            counts[row] += window.n_samples
             live[row] += window.live
             share = window.live / np.maximum(live[row], 1)
             mean[row] += (window.mean - mean[row]) * share
             variance[row] += (window.squares / np.maximum(window.live, 1) - variance[row]) * share
-            if find_periodic and len(window.values) == length:
-                power += window.periodogram(stride)
+            if find_periodic and window.n_samples == length:
+                power += window.periodogram(length // stride)
                 n_windows += 1
         periodic[row] = _has_own_line(power, n_windows)
         # A line strong enough to flag its cell has been dealt with, and must not cost the whole channel.

@@ -20,6 +20,7 @@ from ep_service.kernels.cpu import CpuBackend
 from ep_service.kernels.dedisperse import Terms
 from ep_service.kernels.samples import BLOCK, Samples
 from ep_service.prepare.cleaning import Cleaning
+from ep_service.prepare.coverage import Coverage
 from ep_service.prepare.dispersion import delay_s
 from ep_service.prepare.spectra import clean_pieces, live_channels
 from ep_service.prepare.spool import Spool
@@ -28,7 +29,6 @@ from ep_service.prepare.whiten import buffer_length
 SUBBAND_SWEEP_SAMPLES = 0.85  # the most that a nominal DM leaves uncorrected across a sub-band
 FEWEST_SUBBANDS = 16
 MOST_SUBBANDS = 256
-LEAST_COVERAGE = 0.02  # a block with a smaller share of the usual channels counts as empty
 WINDOW_VALUES = 1 << 21  # of the sums in memory, unless the sweep is longer
 
 
@@ -153,10 +153,11 @@ def dedisperse_beam(
     n_samples = header.n_samples // downsampling
     dedisperser = Dedisperser(frequencies_mhz, dms, header.sample_time_s * downsampling, wanted)
     live = live_channels(beam, cleaning, dedisperser.firsts, BLOCK * downsampling) / len(frequencies_mhz)
+    coverage = Coverage(live, n_samples)
     pieces = clean_pieces(beam, cleaning, downsampling)
     buffers = dedisperser.whole_sums(pieces, buffer_length(n_samples), backend, scratch)
     for lags in dedisperser.lags:
-        yield next(buffers), _coverage(live, lags, n_samples)
+        yield next(buffers), coverage.at(lags)
 
 
 def _nominal_dms(dms: NDArray, tolerance: float) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
@@ -170,15 +171,3 @@ def _nominal_dms(dms: NDArray, tolerance: float) -> tuple[NDArray[np.float64], N
         nominal_dms.append((dms[first] + dms[stop - 1]) / 2)
         first = stop
     return np.array(nominal_dms), nominal
-
-
-def _coverage(live: NDArray, lags: NDArray, n_samples: int) -> NDArray[np.float64]:
-    """Dedisperse the count of live channels, block by block."""
-    edges = np.minimum(np.arange(0, n_samples + BLOCK, BLOCK), n_samples)
-    lengths = np.diff(edges)
-    total = np.zeros(len(lengths))
-    for counts, lag in zip(live, lags, strict=True):
-        so_far = np.r_[0, np.cumsum(counts[: len(lengths)] * lengths)]
-        total += np.diff(np.interp(edges + lag, edges, so_far))
-    coverage = total / lengths
-    return np.where(coverage > LEAST_COVERAGE * coverage.max(), coverage, 0.0)

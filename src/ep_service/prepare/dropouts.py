@@ -14,14 +14,11 @@ DIP_SIGMA = 7.0  # only dips count, since a pulse never lowers the level
 MOST_DIPS = 4  # in one window of a channel; more are RFI, and are judged with the whole cell
 
 
-def find_dropouts(raw: NDArray, values: NDArray[np.float32]) -> NDArray[np.bool_]:
-    """Mark the [tile, channel] dropouts in a [sample, channel] window, given as read and as floats."""
-    shape = (len(raw) // TILE, TILE, raw.shape[1])
-    tiles = raw[: shape[0] * TILE].reshape(shape)
-    floats = values[: shape[0] * TILE].reshape(shape)
-    sums = np.einsum("tsc->tc", floats)
+def find_dropouts(raw: NDArray, sums: NDArray[np.float32], squares: NDArray[np.float32]) -> NDArray[np.bool_]:
+    """Mark the [tile, channel] dropouts of [sample, channel] data, given the sum and scatter of each tile."""
+    tiles = raw[: len(sums) * TILE].reshape(len(sums), TILE, raw.shape[1])
     is_lost = ~np.isfinite(sums)
-    is_flat = _constant_tiles(tiles)
+    is_flat = _constant_tiles(tiles, squares == 0)
     is_dip = _dips(sums, ~(is_lost | is_flat))
     # A dropout seldom begins or ends just where a tile does.
     spills = is_dip[1:] | is_dip[:-1] | ((is_flat[1:] | is_flat[:-1]) & (tiles[1:, 0] == tiles[:-1, -1]))
@@ -33,6 +30,8 @@ def find_dropouts(raw: NDArray, values: NDArray[np.float32]) -> NDArray[np.bool_
 
 def as_rows(is_lost: NDArray[np.bool_], first_sample: int) -> NDArray[np.int64]:
     """Return the start, stop and channel of each run of marked tiles."""
+    if not is_lost.any():
+        return np.zeros((0, 3), np.int64)
     channels, edges = np.nonzero(np.diff(is_lost.T, prepend=False, append=False))
     samples = first_sample + TILE * edges
     return np.column_stack([samples[::2], samples[1::2], channels[::2]])
@@ -48,8 +47,8 @@ def as_tiles(rows: NDArray[np.int64], start: int, stop: int, n_channels: int) ->
     return np.cumsum(changes[:-1], axis=0, dtype=np.int8) > 0
 
 
-def _constant_tiles(tiles: NDArray) -> NDArray[np.bool_]:
-    is_flat = (tiles == tiles[:, :1]).all(axis=1)
+def _constant_tiles(tiles: NDArray, is_flat: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return the marks of the flat tiles, less the runs of them that could be chance."""
     partly = np.flatnonzero(is_flat.any(axis=0) & ~is_flat.all(axis=0))
     if not len(partly):
         return is_flat

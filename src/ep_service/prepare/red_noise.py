@@ -85,9 +85,12 @@ def _band_edges(n_bins: int) -> NDArray[np.int64]:
 
 def _wide_level(power: NDArray[np.float32]) -> float:
     """Return the mean of the bins that are not lines. It scatters less than the median does."""
-    level = float(np.median(power[:: 1 + len(power) // NARROW_BAND])) / math.log(2)
-    is_quiet = power <= CLIP * level
-    return float(np.minimum(power, CLIP * level) @ is_quiet) / np.count_nonzero(is_quiet) / CLIPPED_MEAN
+    probe = np.sort(power[:: 1 + len(power) // NARROW_BAND])  # quicker than np.median
+    level = float(probe[len(probe) // 2]) / math.log(2)
+    quiet = power.copy()
+    is_line = power > CLIP * level
+    quiet[is_line] = 0
+    return float(np.einsum("i->", quiet)) / (len(power) - np.count_nonzero(is_line)) / CLIPPED_MEAN
 
 
 def _narrow_levels(power: NDArray[np.float32], edges: NDArray[np.int64]) -> NDArray[np.float64]:

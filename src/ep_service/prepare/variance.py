@@ -31,9 +31,8 @@ class Blocks:
 
 def measure_blocks(samples: Samples) -> Blocks:
     """Take the variance from differences between neighbours, which red noise and slow pulses hardly touch."""
-    sums, squared_steps = samples.block_sums()
-    mean = sums.astype(np.float64) / BLOCK
-    variance = squared_steps.astype(np.float64) / (2 * (BLOCK - 1))
+    mean = samples.block_sums().astype(np.float64) / BLOCK
+    variance = samples.block_roughness().astype(np.float64) / (2 * (BLOCK - 1))
     if len(samples) % BLOCK:  # a short last block borrows samples from the one before
         last = samples[-BLOCK:].astype(np.float64)
         return Blocks(np.append(mean, last.mean()), np.append(variance, np.mean(np.diff(last) ** 2) / 2))

@@ -168,7 +168,7 @@ def bins_of(low: float, high: float, n_transformed: int) -> slice:
 
 def _has_slow_local_noise(samples: Samples, block_variance: NDArray[np.float64]) -> bool:
     """Look in the blocks' sums, which is cheap, and sees the two ends that the taper hides."""
-    sums = samples.block_sums()[0]
+    sums = samples.block_sums()
     return even_out_octaves(fft.rfft(sums), block_variance[: len(sums)])
 
 

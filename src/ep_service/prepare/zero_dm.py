@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ep_service.formats import Beam
 from ep_service.formats.zaplist import Birdie
+from ep_service.kernels.dedisperse import Terms, shift_and_sum
 from ep_service.kernels.fourier import HostSpectrum
 from ep_service.kernels.host_samples import HostSamples
 from ep_service.kernels.samples import BLOCK
@@ -46,8 +47,10 @@ class ZeroDm:
         self.lags_s = np.array([delay_s(1.0, np.take(header.frequencies_mhz, band)).mean() for band in bands])
         self.subbands = np.empty((len(bands), self.n_samples), np.float16)
         self.total = np.empty(self.n_samples, np.float32)
+        terms = Terms(np.append(0, np.cumsum(self.sizes)), order[alive], np.zeros_like(alive))
         for start, piece in clean_pieces(beam, cleaning, self.stride):
-            sums = np.array([piece[order[band], : self.n_samples - start].sum(axis=0) for band in bands])
+            sums = np.zeros((len(bands), min(piece.shape[1], self.n_samples - start)), np.float32)
+            shift_and_sum(piece, terms, sums)
             place = slice(start, start + sums.shape[1])
             self.subbands[:, place] = np.clip(sums / np.sqrt(self.sizes * self.stride)[:, None], -6e4, 6e4)
             self.total[place] = sums.sum(axis=0) / np.sqrt(len(alive) * self.stride)

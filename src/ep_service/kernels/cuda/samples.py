@@ -90,9 +90,13 @@ class CudaSamples:
         _, _, lowest, highest = self._summaries()
         return float(lowest.min()), float(highest.max())
 
-    def block_sums(self) -> tuple[Floats, Floats]:
-        sums, squares, _, _ = self._summaries()[:, : len(self) // BLOCK]
-        return sums, squares
+    def block_sums(self) -> Floats:
+        sums, _, _, _ = self._summaries()
+        return sums[: len(self) // BLOCK]
+
+    def block_roughness(self) -> Floats:
+        _, squares, _, _ = self._summaries()
+        return squares[: len(self) // BLOCK]
 
     def sums_between(self, edges: Indices) -> NDArray[np.float64]:
         finer = np.union1d(edges, np.arange(edges[0], edges[-1], BLOCK))  # so that no thread has far to go

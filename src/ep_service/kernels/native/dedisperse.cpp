@@ -1,4 +1,4 @@
-// The two loops of dedispersion. Python works out every table; nothing here knows what a DM is.
+// The loops over a filterbank's samples. Python works out every table; nothing here knows what a DM is.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 
@@ -7,6 +7,7 @@
 #include <cstring>
 #include <stdexcept>
 #include <utility>
+#include <vector>
 
 // The loader picks a clone for the CPU at hand. Sums run in one order, so all clones agree to the bit.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
@@ -194,8 +195,49 @@ void normalise(Matrix<const Sample> raw, Vector<const float> level, Vector<const
        n_spectra, out.data() + column, out.shape(1));
 }
 
+// Summarises `count` spectra, channel by channel: sums of `stride` of them less the origin, and their squared
+// deviations from their own mean. `total` is scratch.
 template <class Sample>
-void bind_normalise(nb::module_& module) {
+FOR_EACH_ISA void summarise_tile(const Sample* __restrict raw, int64_t count, int64_t n_channels,
+                                 int64_t stride, const float* __restrict origin, float* __restrict sums,
+                                 float* __restrict squares, float* __restrict total) {
+  std::fill_n(sums, (count + stride - 1) / stride * n_channels, 0.0f);
+  std::fill_n(squares, n_channels, 0.0f);
+  std::fill_n(total, n_channels, 0.0f);
+  for (int64_t t = 0; t < count; ++t) {
+    const Sample* spectrum = raw + t * n_channels;
+    float* sum = sums + t / stride * n_channels;
+    for (int64_t c = 0; c < n_channels; ++c) {
+      const float change = float(spectrum[c]) - float(raw[c]);  // so that a high level costs no precision
+      sum[c] += float(spectrum[c]) - origin[c];
+      total[c] += change;
+      squares[c] += change * change;
+    }
+  }
+  for (int64_t c = 0; c < n_channels; ++c) squares[c] -= total[c] * total[c] / float(count);
+}
+
+template <class Sample>
+void summarise_tiles(Matrix<const Sample> raw, Vector<const float> origin, int64_t tile, int64_t stride,
+                     Matrix<float> sums, Matrix<float> squares) {
+  const int64_t n_spectra = raw.shape(0);
+  const size_t n_channels = raw.shape(1);
+  require(stride > 0 && tile > 0 && tile % stride == 0, "the stride must divide the tile");
+  for (size_t size : {origin.size(), sums.shape(1), squares.shape(1)})
+    require(size == n_channels, "expected one value for each channel");
+  require(int64_t(sums.shape(0)) * stride >= n_spectra && int64_t(squares.shape(0)) * tile >= n_spectra,
+          "the spectra do not fit the output");
+  nb::gil_scoped_release release;
+  std::vector<float> total(n_channels);
+  for (int64_t t = 0; t < n_spectra; t += tile)
+    summarise_tile(&raw(t, 0), std::min(tile, n_spectra - t), n_channels, stride, origin.data(),
+                   &sums(t / stride, 0), &squares(t / tile, 0), total.data());
+}
+
+template <class Sample>
+void bind_for(nb::module_& module) {
+  module.def("summarise_tiles", &summarise_tiles<Sample>, nb::arg().noconvert(), nb::arg(), nb::arg(),
+             nb::arg(), nb::arg().noconvert(), nb::arg().noconvert());
   module.def("normalise", &normalise<Sample>, nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg(),
              nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());
 }
@@ -205,6 +247,6 @@ void bind_normalise(nb::module_& module) {
 NB_MODULE(_dedisperse, module) {
   module.def("shift_and_sum", &shift_and_sum, nb::arg(), nb::arg(), nb::arg(), nb::arg(),
              nb::arg().noconvert());
-  bind_normalise<std::uint8_t>(module);
-  bind_normalise<float>(module);
+  bind_for<std::uint8_t>(module);
+  bind_for<float>(module);
 }
