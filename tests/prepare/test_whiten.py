@@ -34,8 +34,9 @@ def whitened(samples, sample_time_s=1e-3, **options):
     return as_series(buffer[: len(samples)], sample_time_s, weights)
 
 
-def test_the_two_step_transform_is_the_plain_one():
-    samples = noise()[: transform_length(300_000)]
+@pytest.mark.parametrize("n_samples", [30_000, 300_000])
+def test_the_two_step_transform_is_the_plain_one(n_samples):
+    samples = noise()[: transform_length(n_samples)]
     spectrum, plain = HostSpectrum(samples), np.fft.rfft(samples.astype(float))
     np.testing.assert_allclose(spectrum.power(), np.abs(plain[:-1]) ** 2, rtol=1e-3, atol=1)
     np.testing.assert_allclose(spectrum.at(np.arange(1000)), plain[:1000], atol=1e-2)

@@ -19,7 +19,7 @@ from ep_service.cli.status import status_of
 from ep_service.errors import InputError, StoreError
 from ep_service.formats.text import open_input
 from ep_service.pipeline.campaign import runner, stalls
-from ep_service.pipeline.campaign.archive import Entry, Folder, list_archive
+from ep_service.pipeline.campaign.archive import Entry, Folder, list_folders
 from ep_service.pipeline.campaign.definition import define_campaign
 from ep_service.pipeline.campaign.index_page import write_catalogue_and_index
 from ep_service.pipeline.campaign.ledger import MOST_RETRIES, BeamTier, open_ledger
@@ -412,6 +412,10 @@ def test_a_second_run_is_refused(run, archive, out):
     assert (len(refusals), status_of(out).count("done")) == (1, 1)
 
 
+def entries_of(inputs, out):
+    return [entry for folder in list_folders(inputs, out) for entry in folder.entries(Settings())]
+
+
 def test_an_archive_is_listed_once_whatever_leads_to_it(archive):
     for dm in (1, 2):
         write_beam(archive / "p1" / f"x_DM{dm}.dat", dm=dm)
@@ -419,7 +423,7 @@ def test_an_archive_is_listed_once_whatever_leads_to_it(archive):
     write_beam(archive / "out" / "x.tim")
     (archive / "loop").symlink_to(archive)
     inputs = [archive, archive / "p1", archive / "*" / "*.dat"]
-    entries = list(list_archive(inputs, archive / "out", Settings()))
+    entries = entries_of(inputs, archive / "out")
     assert {entry.name: len(entry.paths) for entry in entries} == {"p_2_x": 1, "p1_x": 2}
 
 
@@ -428,7 +432,7 @@ def test_the_bands_and_drifting_files_of_one_beam_are_one_entry(archive):
     simulate(archive / "low.fil", Pulsar(), Observation(**small, centre_mhz=1396))
     simulate(archive / "high.fil", Pulsar(), Observation(**small, centre_mhz=1404, dec="-45:00:01"))
     (archive / "arrivals.tim").write_text("FORMAT 1\n a.ar 1400.0 60000.5 1.0 pks\n")
-    (entry,) = list_archive([archive], archive / "out", Settings())
+    (entry,) = entries_of([archive], archive / "out")
     assert sorted(path.name for path in entry.paths) == ["high.fil", "low.fil"]
 
 

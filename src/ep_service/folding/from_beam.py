@@ -89,10 +89,11 @@ def fold_subbands(
     dms = dict.fromkeys(each.trial.dm for each in targets)
     gathered = min(MOST_GATHERED_SAMPLES, ALL_GATHERED_SAMPLES // len(dms), n_samples)
     subbands = {dm: Subbands(delays_s, dm, sample_time_s, gathered) for dm in dms}
-    folders = [
-        BandFolder(subbands[each.trial.dm], n_samples, partial(phase_of_samples, each), each.bins)
-        for each in targets
-    ]
+    folders = []
+    for target in targets:
+        own = subbands[target.trial.dm]
+        folders.append(BandFolder(own, n_samples, partial(phase_of_samples, target), target.bins))
+        own.folders.append(folders[-1])
     for start, piece in clean_pieces(beam, cleaning, downsampling):
         for each in subbands.values():
             each.add(piece, start)

@@ -81,7 +81,6 @@ class BandFolder:
         self._sums = np.zeros((parts, len(subbands.lags), archive_bins(bins)))
         self._weights = np.zeros_like(self._sums)
         self.band_delays_s = subbands.delays_s
-        subbands.folders.append(self)
 
     def add(self, bands: NDArray[np.float32], edges: Floats, variances: Floats) -> None:
         """Add runs of each sub-band, given their edges in samples of the highest channel."""

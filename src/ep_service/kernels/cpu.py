@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from functools import cache
 from importlib import import_module
+from math import prod
 from types import ModuleType
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from ep_service.kernels import layout
 from ep_service.kernels.backend import Sliceable
@@ -41,10 +42,12 @@ def _bytes(table: NDArray[np.void]) -> NDArray[np.uint8]:
     return np.ascontiguousarray(table).reshape(-1).view(np.uint8)
 
 
-def _aligned_bytes(size: int) -> NDArray[np.int8]:
+def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
+    """Return an empty array that begins on a cache line."""
+    size = prod(shape) * np.dtype(dtype).itemsize
     spare = np.empty(size + CACHE_LINE_BYTES, np.int8)
     start = -spare.ctypes.data % CACHE_LINE_BYTES
-    return spare[start : start + size]
+    return spare[start : start + size].view(dtype).reshape(shape)
 
 
 class CpuBackend:
@@ -94,10 +97,10 @@ class CpuBackend:
         samples = len(gain)
         middle = samples // 2
         # The taps reach past zero and Nyquist, where a real series' spectrum is its own mirror image.
-        mirrored = bins % size > size // 2
-        source = np.where(mirrored, -bins, bins) % size
+        wrapped = bins % size
+        sources = np.where(wrapped > size // 2, ~(size - wrapped), wrapped)
 
-        values = np.empty((len(bins), len(segments)), np.complex64)
+        values = _aligned((len(bins), len(segments)), np.complex64)
         at_once = int(np.clip(MOST_BYTES_AT_ONCE // (4 * size), 1, SEGMENTS_AT_ONCE))
         padded = np.zeros((at_once, size), np.float32)
         for first in range(0, len(segments), at_once):
@@ -110,8 +113,8 @@ class CpuBackend:
                 # The midpoint goes to index zero, so that phases refer to it.
                 np.multiply(piece[middle:], gain[middle:], out=row[: samples - middle])
                 np.multiply(piece[:middle], gain[:middle], out=row[size - middle :])
-            values[:, first : first + len(rows)] = scipy.fft.rfft(rows).take(source, axis=1).T
-        values[mirrored] = values[mirrored].conj()
+            transforms = scipy.fft.rfft(rows).view(np.float32)
+            self._native.take_bins(transforms, sources, values.view(np.float32), first)
         return values
 
     def upload(self, spectra: Spectra) -> Spectra:
@@ -131,7 +134,7 @@ class CpuBackend:
     ) -> NDArray[np.int8]:
         segments = spectra.values.shape[1]
         width = row_bytes(2 * basis.shape[-1], cell_bins)
-        table = _aligned_bytes(segments * len(cycles) * width).reshape(segments, len(cycles), width)
+        table = _aligned((segments, len(cycles), width), np.int8)
         self._native.tabulate(spectra, cycles, *whole_basis(basis), table)
         return table
 

@@ -14,24 +14,34 @@ from scipy import fft
 
 from ep_service.kernels.samples import Samples
 
-ROWS = 64
-STRIP = 2048  # columns handled at a time
+FEW_ROWS = 64
+MANY_ROWS = 512
+LONG_SERIES = 2**18
 VALUES_TOGETHER = 2**18
+FEWEST_ROWS_TOGETHER = 4  # which fill a vector
+FINE_TWIDDLES = 256
+
+
+def rows_for(n_samples: int) -> int:
+    """A long series needs more rows, for each to stay in cache."""
+    return MANY_ROWS if n_samples >= LONG_SERIES else FEW_ROWS
 
 
 def transform_length(n_samples: int) -> int:
     """Return the shortest fast length that holds this many samples."""
-    return 2 * ROWS * fft.next_fast_len(-(-n_samples // (2 * ROWS)), real=True)
+    step = 2 * rows_for(n_samples)
+    return step * fft.next_fast_len(-(-n_samples // step), real=True)
 
 
 class HostSpectrum:
     """The discrete Fourier transform of a real series whose length came from `transform_length`."""
 
     def __init__(self, samples: NDArray[np.float32]) -> None:
-        matrix = samples.reshape(ROWS, -1)
         self.n_samples = len(samples)
+        self.n_rows = rows_for(len(samples))
+        matrix = samples.reshape(self.n_rows, -1)
         self.n_columns = matrix.shape[1]
-        self.rows = np.empty((ROWS // 2 + 1, self.n_columns), np.complex64)
+        self.rows = np.empty((self.n_rows // 2 + 1, self.n_columns), np.complex64)
         for strip in self._strips():
             self.rows[:, strip] = fft.rfft(matrix[:, strip], axis=0)
         for some in self._row_groups():
@@ -41,43 +51,43 @@ class HostSpectrum:
     def power(self) -> NDArray[np.float32]:
         """Return the squared magnitude of each bin below Nyquist."""
         half = self.n_columns // 2
-        power = np.empty((half, ROWS), np.float32)
+        power = np.empty((half, self.n_rows), np.float32)
         # Magnitudes are taken along the rows as they lie, which is several times quicker.
         for strip in self._strips():
-            power[strip, : ROWS // 2 + 1] = np.abs(self.rows[:, :half][:, strip]).T
-            power[::-1][strip, ROWS // 2 + 1 :] = np.abs(self.rows[-2:0:-1, half:][:, strip]).T
+            power[strip, : self.n_rows // 2 + 1] = np.abs(self.rows[:, :half][:, strip]).T
+            power[::-1][strip, self.n_rows // 2 + 1 :] = np.abs(self.rows[-2:0:-1, half:][:, strip]).T
         return np.square(power, out=power).ravel()
 
     def at(self, bins: NDArray[np.intp]) -> NDArray[np.complex64]:
         """Return the complex values of these bins."""
-        mirrored = bins % ROWS > ROWS // 2
-        column, row = np.divmod(np.where(mirrored, self.n_samples - bins, bins), ROWS)
+        mirrored = bins % self.n_rows > self.n_rows // 2
+        column, row = np.divmod(np.where(mirrored, self.n_samples - bins, bins), self.n_rows)
         values = self.rows[row, column]
         return np.where(mirrored, values.conj(), values)
 
     def lowest(self, n_bins: int) -> NDArray[np.complex64]:
-        """Return a copy of the first bins, which must be a multiple of `ROWS` and lie under Nyquist."""
-        count = n_bins // ROWS
+        """Return a copy of the first bins, which must be a multiple of `n_rows` and lie under Nyquist."""
+        count = n_bins // self.n_rows
         mirrored = self.rows[-2:0:-1, : -count - 1 : -1].conj()
         return np.concatenate([self.rows[:, :count], mirrored]).T.ravel()
 
     def set_lowest(self, bins: NDArray[np.complex64]) -> None:
         """Put back the bins from `lowest`."""
-        matrix = bins.reshape(-1, ROWS).T
+        matrix = bins.reshape(-1, self.n_rows).T
         count = matrix.shape[1]
-        self.rows[:, :count] = matrix[: ROWS // 2 + 1]
-        self.rows[1:, : -count - 1 : -1] = matrix[: ROWS // 2 - 1 : -1].conj()
+        self.rows[:, :count] = matrix[: self.n_rows // 2 + 1]
+        self.rows[1:, : -count - 1 : -1] = matrix[: self.n_rows // 2 - 1 : -1].conj()
         self.rows[0, :-count:-1] = matrix[0, 1:].conj()
 
     def multiply(self, response: NDArray[np.float32]) -> None:
         """Scale each bin below Nyquist. The Nyquist bin follows its neighbour."""
         half = self.n_columns // 2
-        matrix = response.reshape(half, ROWS)
+        matrix = response.reshape(half, self.n_rows)
         direct = self.rows[:, :half]
         mirrored = self.rows[1:, : half - 1 : -1]
         for strip in self._strips():
-            direct[:, strip] *= matrix[strip, : ROWS // 2 + 1].T
-            mirrored[:, strip] *= matrix[strip, : ROWS // 2 - 1 : -1].T
+            direct[:, strip] *= matrix[strip, : self.n_rows // 2 + 1].T
+            mirrored[:, strip] *= matrix[strip, : self.n_rows // 2 - 1 : -1].T
         self.rows[0, half] *= response[-1]
         self.rows[0, half + 1 :] *= matrix[:0:-1, 0]
 
@@ -88,14 +98,17 @@ class HostSpectrum:
             self._twiddle(some, 1)
         with samples.edited() as values:
             for strip in self._strips():
-                values.reshape(ROWS, -1)[:, strip] = fft.irfft(self.rows[:, strip], ROWS, axis=0)
+                values.reshape(self.n_rows, -1)[:, strip] = fft.irfft(
+                    self.rows[:, strip], self.n_rows, axis=0
+                )
 
     def _strips(self) -> list[slice]:
-        return [slice(start, start + STRIP) for start in range(0, self.n_columns, STRIP)]
+        width = VALUES_TOGETHER // self.n_rows
+        return [slice(start, start + width) for start in range(0, self.n_columns, width)]
 
     def _row_groups(self) -> list[slice]:
-        """Several short rows are transformed faster together. Long ones would leave the cache."""
-        count = max(1, VALUES_TOGETHER // self.n_columns)
+        """Rows are transformed faster together, as long as they stay in cache."""
+        count = max(FEWEST_ROWS_TOGETHER, VALUES_TOGETHER // self.n_columns)
         return [slice(start, start + count) for start in range(0, len(self.rows), count)]
 
     def _twiddle(self, rows: slice, sign: int) -> None:
@@ -106,8 +119,9 @@ class HostSpectrum:
 
 @lru_cache(8)
 def _twiddle_factors(n_samples: int, sign: int) -> tuple[NDArray[np.complex64], ...]:
-    """Return the twiddles [row, column] of each strip's first column, and of those within a strip."""
-    n_columns = n_samples // ROWS
-    turn = sign * 2j * np.pi * np.arange(ROWS // 2 + 1)[:, None] / n_samples
-    columns = np.arange(0, n_columns, STRIP), np.arange(min(STRIP, n_columns))
+    """Return the twiddles [row, column] of every so many columns, and of the steps between those."""
+    n_rows = rows_for(n_samples)
+    n_columns = n_samples // n_rows
+    turn = sign * 2j * np.pi * np.arange(n_rows // 2 + 1)[:, None] / n_samples
+    columns = np.arange(0, n_columns, FINE_TWIDDLES), np.arange(min(FINE_TWIDDLES, n_columns))
     return tuple(np.exp(turn * each).astype(np.complex64) for each in columns)

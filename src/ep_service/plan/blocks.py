@@ -19,7 +19,7 @@ from ep_service.plan.thresholds import noise_load
 
 # Costs on one reference core, for the reference duty class. They shape the jobs, so they are constants:
 # a plan must not depend on the machine that made it.
-ROW_S = 38e-9  # to make one row of one segment of a table
+ROW_S = 22e-9  # to make one row of one segment of a table
 FFA_ROW_S = 160e-9
 JOB_S = 1.5  # long enough to hide the cost of a Dask task
 PRESEARCH_JOB_S = 0.5  # every core waits for the pre-search, so it is spread more thinly

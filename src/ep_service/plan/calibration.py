@@ -51,7 +51,7 @@ EXTRA_TEMPLATES = {
     "wide": (0.5, 0.3),
     "narrow": (2.0, 0.25),
 }
-TABLE_LEAVES_PER_SEGMENT = 40  # the cost of a seed's rows, at a sharpness of 1
+TABLE_LEAVES_PER_SEGMENT = 40  # that make a seed's rows worth their cost, at a sharpness of 1
 
 # ---- The trials ----
 # About 400 trials fix the S/N of the target to about MARGIN_SNR. As many more are run, if need be.
@@ -131,6 +131,15 @@ def _trial_levels(request: Request, stopping: Stopping, multiplier: float) -> Le
     return Levels(thresholds, request.record_snr, cap, handicaps=stopping.handicaps)
 
 
+def _rounds_at_limit(multiplier: float, least: float, most: float, surplus_snr: float) -> int | None:
+    """Return the fewer rounds that suffice if one of its limits, and not the target, sets the multiplier."""
+    if least == most or (multiplier == least and surplus_snr > PINNED_SURPLUS_SNR):
+        return PINNED_ROUNDS
+    if multiplier == most and surplus_snr < -PINNED_SURPLUS_SNR / 2:
+        return BUDGET_ROUNDS
+    return None
+
+
 def _seek_multiplier(
     request: Request, stopping: Stopping, first: float, least: float, most: float
 ) -> RecoveryCurve:
@@ -153,14 +162,12 @@ def _seek_multiplier(
         change = float(np.clip(surplus_snr / curve.slope, -MOST_CHANGE, MOST_CHANGE))
         multiplier = min(most, max(least, curve.multiplier + change))
         is_settled = abs(multiplier - curve.multiplier) < SETTLED_CHANGE
-        is_pinned = least == most or (multiplier == least and surplus_snr > PINNED_SURPLUS_SNR)
         curve = curve.at(multiplier)
-        is_at_budget = multiplier == most and surplus_snr < -PINNED_SURPLUS_SNR / 2
         # A budget is for trees so large that their trials are slow too.
         is_costly = multiplier > max(least, costly) and request.leaf_budget == inf
         usual = COSTLY_ROUNDS if is_costly else ROUNDS
-        needed = PINNED_ROUNDS if is_pinned else BUDGET_ROUNDS if is_at_budget else usual
-        if (is_settled and finished >= needed) or finished >= usual + ROUNDS:
+        needed = _rounds_at_limit(multiplier, least, most, surplus_snr) or usual
+        if finished >= (needed if is_settled else usual + ROUNDS):
             break
     return curve
 

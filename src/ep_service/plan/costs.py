@@ -5,15 +5,15 @@ from math import log2
 from ep_service.plan.blocks import job_cost_s
 from ep_service.plan.memory import spectra_bytes
 from ep_service.plan.planner import SearchSpace
+from ep_service.plan.spare_leaves import SERIES_S_PER_SAMPLE
 from ep_service.plan.trial_plan import TrialPlan
 
 # On the reference core of blocks.py, reading and writing included.
 START_S = 3.5  # of the processes of one search
-PREPARE_S_PER_SAMPLE = 4e-8
-FOLD_S_PER_SAMPLE = 1.5e-8
+FOLD_S_PER_SAMPLE = 1.2e-8
 STORE_S_PER_BYTE = 3e-9
 CACHED_FFT_SIZE = 2**19  # a longer transform misses the cache, and costs more for each sample
-INSPECT_S_PER_VALUE = 5e-9
+INSPECT_S_PER_VALUE = 3.5e-9
 CLEAN_S_PER_VALUE = 6e-10
 DEDISPERSE_S_PER_VALUE = 6e-11
 TASK_S = 0.02
@@ -37,7 +37,7 @@ def step_costs_s(plan: TrialPlan, *, is_carried: bool = False) -> dict[str, floa
     segmentations = dict.fromkeys(region.segmentation for region in regions)
     ffts = sum(max(1, log2(each.fft_size / CACHED_FFT_SIZE)) for each in segmentations)
     costs_s = {
-        "prepare": SERIES_S + PREPARE_S_PER_SAMPLE * samples,
+        "prepare": SERIES_S + SERIES_S_PER_SAMPLE * samples,
         "fold": FOLD_S_PER_SAMPLE * samples * ffts,
         "prune": BLOCK_S * len(plan.blocks) + sum(map(job_cost_s, plan.jobs)),
         "reduce": CARRIED_REDUCE_S,

@@ -1,6 +1,7 @@
 """Cut a band into regions of frequency, for each duty class."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from math import ceil, log2
 
@@ -26,6 +27,7 @@ FFA_HARMONICS = 6
 COARSE_FROM = 5000
 NARROWEST_REGION = 1.1  # the ratio of its frequencies. A narrower remainder joins its neighbour
 REACH_MARGIN_SEEDS = 3  # beyond the Doppler drift, for the width of the cells themselves
+KEPT_RANGES = 1024  # regions, whose bins every estimate of memory asks for again
 
 
 @dataclass(frozen=True)
@@ -76,16 +78,19 @@ class Region:
 
     def polish_ranges(self) -> list[tuple[int, int]]:
         """Return the bins of the segment spectra that this region needs, harmonic by harmonic."""
-        low, high = self.reach_hz(margin_seeds=2 * REACH_MARGIN_SEEDS)  # as the wide template has it
-        harmonics = self.segmentation.harmonics_under_nyquist(low, self.duty_class.polish_harmonics)
-        # Only the lowest seeds have all those under Nyquist, and only Doppler drift takes a track past it.
-        top_hz = max(high, 0.5 / self.segmentation.sample_time_s * self._most_reach())
-        return self.segmentation.bin_ranges(low, high, harmonics, top_hz)
+        return list(_polish_ranges(self))
 
-    def _most_reach(self) -> float:
-        """Return the largest ratio of a track's frequency to its seed's."""
-        low = self.all_seeds_hz()[0]
-        return self.reach_hz((low, low))[1] / low
+
+@lru_cache(KEPT_RANGES)
+def _polish_ranges(region: Region) -> tuple[tuple[int, int], ...]:
+    segmentation = region.segmentation
+    low, high = region.reach_hz(margin_seeds=2 * REACH_MARGIN_SEEDS)  # as the wide template has it
+    harmonics = segmentation.harmonics_under_nyquist(low, region.duty_class.polish_harmonics)
+    # Only the lowest seeds have all those under Nyquist, and only Doppler drift takes a track past it.
+    lowest_seed = region.all_seeds_hz()[0]
+    most_reach = region.reach_hz((lowest_seed, lowest_seed))[1] / lowest_seed
+    top_hz = max(high, 0.5 / segmentation.sample_time_s * most_reach)
+    return tuple(segmentation.bin_ranges(low, high, harmonics, top_hz))
 
 
 def _share_segmentations(regions: list[Region], trial: Trial) -> tuple[Region, ...]:

@@ -17,8 +17,8 @@ REFERENCE_CYCLES = 2.0**16  # any spin will do: only the size of the motion in c
 ROUNDINGS_PER_OCTAVE = 4  # a request's sizes are rounded up by at most 19%, so that similar ones are equal
 WIDE_BAND = 8.0  # in Doppler shifts; beyond it, few seeds feel the edges
 
-# The share of a pulsar's S/N that thresholds are made for. The target costs a third more leaves at 0.95, and
-# below 0.8 the completeness rises less steeply above it.
+# The share of a pulsar's S/N that thresholds are made for. A higher one costs more leaves for the same
+# target, and under a lower one the completeness rises less steeply above the target.
 KERNEL_EFFICIENCY = 0.8
 # The pulsars that decide the completeness are those that noise has made fainter. So thresholds are made for
 # one that has fallen this share of the way to the target's quantile.

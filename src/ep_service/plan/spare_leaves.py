@@ -11,7 +11,7 @@ from ep_service.plan.calibration import SHAPE_LEAVES_PER_SEGMENT
 from ep_service.plan.regions import Region
 from ep_service.series import Trial
 
-SERIES_S_PER_SAMPLE = 4e-8  # to clean and transform, on the reference core of blocks.py
+SERIES_S_PER_SAMPLE = 4e-8  # to clean and barycentre, on the reference core of blocks.py
 SPARE_SHARE = 0.15  # of that cost
 LEVELS = (0.0, SHAPE_LEAVES_PER_SEGMENT, 4.0 * SHAPE_LEAVES_PER_SEGMENT)  # few, to share calibrations
 

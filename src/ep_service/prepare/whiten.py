@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ep_service.kernels.fourier import ROWS, transform_length
+from ep_service.kernels.fourier import rows_for, transform_length
 from ep_service.kernels.host_samples import HostSamples
 from ep_service.kernels.samples import BLOCK, Samples, Spectrum
 from ep_service.prepare.bursts import find_bursts
@@ -174,7 +174,8 @@ def _has_slow_local_noise(samples: Samples, block_variance: NDArray[np.float64])
 
 def _even_out(spectrum: Spectrum, block_variance: NDArray[np.float64]) -> bool:
     """Turn down the local noise in a whitened transform, but leave its lines as they are."""
-    bins = spectrum.lowest(max(spectrum.n_samples // LOCAL_NOISE_SHARE // ROWS, 1) * ROWS)
+    step = rows_for(spectrum.n_samples)
+    bins = spectrum.lowest(max(spectrum.n_samples // LOCAL_NOISE_SHARE // step, 1) * step)
     # The noise is fitted afresh, since this spectrum has no taper to hide the ends of the series.
     power = np.square(np.abs(bins))
     is_line = _lines_and_sidebands(power / fit_noise_spectrum(power).levels(len(power)))

@@ -1,17 +1,21 @@
 """The driver of the pruning passes: one block, on any back end."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ep_service.kernels.backend import Backend, DeviceArray
-from ep_service.motion import Model
+from ep_service.motion import Floats, Model
 from ep_service.plan.blocks import Block, table_rows
 from ep_service.plan.duty import COUNTS_PER_SIGMA, DutyClass
 from ep_service.plan.kernel_tables import INT16_LIMIT, Passes, spread_anchors
+from ep_service.plan.regions import Region
 from ep_service.plan.segments import BinRange
 from ep_service.search.spectra import SegmentSpectra
 from ep_service.search.survivors import STAGE_COUNT, Outcome, survivors_of
 
 MOST_SURVIVORS = 4000  # of one block; the reducer polishes far fewer
+KEPT_SEED_RANGES = 256  # every DM trial has the same regions, and mostly the same anchors
 
 
 def block_ranges(block: Block) -> list[BinRange]:
@@ -27,6 +31,14 @@ def _unsaturated_gain(spectra: SegmentSpectra, ranges: list[BinRange], duty_clas
     loudest = [np.abs(spectra.values[slice(*np.searchsorted(spectra.bins, bins))]).max() for bins in ranges]
     sigmas = float(duty_class.template(len(ranges)).amplitudes @ loudest) + 1e-9
     return min(COUNTS_PER_SIGMA, min(127, INT16_LIMIT / spectra.segmentation.count) / sigmas)
+
+
+@lru_cache(KEPT_SEED_RANGES)
+def _seeds_at_anchors_hz(region: Region, model: Model, anchors_s: tuple[float, ...]) -> Floats:
+    """The band's outer edges are padded by just the Doppler shift that each anchor can see."""
+    seeds_hz = np.array([region.seeds_hz(model.doppler(t)) for t in anchors_s])
+    seeds_hz.flags.writeable = False
+    return seeds_hz
 
 
 def prune_block(backend: Backend, model: Model, block: Block, spectra: SegmentSpectra) -> Outcome:
@@ -62,8 +74,7 @@ def prune_table(
     passes = geometry(
         model.scaled(segment_s), duty_class, block.high_hz * segment_s, spectra.weights, anchors
     )
-    # The band's outer edges are padded by just the Doppler shift that each anchor can see.
-    seeds_hz = np.array([region.seeds_hz(model.doppler(t)) for t in anchors_s.tolist()])
+    seeds_hz = _seeds_at_anchors_hz(region, model, tuple(anchors_s.tolist()))
     # A seed on the border of two blocks goes to the upper one, but the next region may have other seeds.
     holds_last = (block.low_hz < seeds_hz[:, 1]) & (seeds_hz[:, 1] <= block.high_hz * (1 + 1e-12))
     seeds_hz = np.clip(seeds_hz, block.low_hz, block.high_hz)

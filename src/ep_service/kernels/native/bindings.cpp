@@ -173,6 +173,22 @@ EP_DEFINE_MODULE(EP_MODULE) {
                    nb::cast<float>(given.attr("cosine_rms"))};
   };
 
+  module.def(
+      "take_bins",
+      [](Array<const float, 2> transforms, Array<const long long, 1> sources, Array<float, 2> out,
+         size_t first) {
+        const long long length = transforms.shape(1) / 2;
+        const size_t stride = out.shape(1) / 2;
+        require(sources.size() == out.shape(0) && first + transforms.shape(0) <= stride,
+                "the transforms do not fit the segment spectra");
+        require(std::all_of(sources.data(), sources.data() + sources.size(),
+                            [=](long long source) { return -length <= source && source < length; }),
+                "no such bin");
+        take_bins(reinterpret_cast<const Complex*>(transforms.data()), transforms.shape(0), length,
+                  sources.data(), sources.size(), reinterpret_cast<Complex*>(out.data()) + first, stride);
+      },
+      Release());
+
   module.def("interpolate", [spectra](nb::handle given, Array<const double, 1> cycles, Array<float, 3> out) {
     const Spectra from = spectra(given);
     nb::gil_scoped_release release;

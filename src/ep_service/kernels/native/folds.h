@@ -17,6 +17,21 @@ struct Folds {
   const Complex* at(size_t cell, int segment) const { return values + cell * harmonics * segments + segment; }
 };
 
+// Copies some bins of a few segments' real transforms, [segment][bin], into columns of the segment spectra.
+// A source under zero stands for the mirror image of the bin whose index is its complement.
+inline void take_bins(const Complex* transforms, size_t segments, size_t length, const long long* sources,
+                      size_t bins, Complex* __restrict out, size_t stride) {
+  constexpr size_t kAhead = 16;  // bins. Each is a line of its own, which the CPU would not fetch in time
+  for (size_t bin = 0; bin < bins; ++bin, out += stride) {
+    __builtin_prefetch(out + kAhead * stride, 1);
+    const bool is_mirrored = sources[bin] < 0;
+    const Complex* from = transforms + (is_mirrored ? ~sources[bin] : sources[bin]);
+    for (size_t segment = 0; segment < segments; ++segment) out[segment] = from[segment * length];
+    if (is_mirrored)
+      for (size_t segment = 0; segment < segments; ++segment) out[segment].im = -out[segment].im;
+  }
+}
+
 // A stencil that reads the folds of half a vector of neighbouring segments at once.
 class WideStencil : public Stencil {
  public:

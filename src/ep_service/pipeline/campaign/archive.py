@@ -143,8 +143,3 @@ class Folder:
 def list_folders(inputs: Sequence[Path], out: Path) -> Iterator[Folder]:
     """Yield the directories with data beneath the inputs, except the campaign's own, `out`."""
     return (Folder(root, paths) for root, paths in _folders(inputs, out) if paths)
-
-
-def list_archive(inputs: Sequence[Path], out: Path, settings: Settings) -> Iterator[Entry]:
-    """Yield the beams of every directory of `list_folders`."""
-    return (entry for folder in list_folders(inputs, out) for entry in folder.entries(settings))
