@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <cstring>
+#include <numeric>
 #include <stdexcept>
 #include <utility>
 #include <vector>
@@ -28,6 +29,7 @@ using Matrix = nb::ndarray<T, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 
 constexpr int TOGETHER = 4;       // terms added for each load and store of the output
 constexpr int64_t SPECTRA = 256;  // turned on their side together, and the most that are summed into one
+constexpr int64_t CACHE_LINE = 64;
 
 void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
@@ -137,18 +139,18 @@ template <class Sample>
       to[c * SPECTRA + t] = from[t * stride + c];
 }
 
-// Normalises `count` samples of one channel, which begin at `start`, and downsamples them.
+// Normalises `count` samples of one channel, and downsamples them. `times` count up from `start`.
 template <class Sample>
 [[gnu::always_inline]] inline void normalise_line(const Sample* __restrict raw, const Normalisation& how,
                                                   int64_t channel, int start, int count, bool keeps_all,
-                                                  float* __restrict out) {
+                                                  const float* __restrict times, float* __restrict out) {
   const float level = how.level[channel];
   const float slope = how.slope[channel];
   const float gain = how.gain[channel];
   const float* __restrict common = how.common + start;
   float lines[2][SPECTRA];
   float* __restrict line = how.downsampling == 1 ? out : lines[0];
-  for (int i = 0; i < count; ++i) line[i] = (raw[i] - level - slope * float(start + i)) * gain - common[i];
+  for (int i = 0; i < count; ++i) line[i] = (raw[i] - level - slope * times[i]) * gain - common[i];
   if (gain == 0 || !keeps_all)  // masked samples may not even be finite
     for (int i = 0; i < count; ++i) line[i] = gain != 0 && how.keep[start + i] ? line[i] : 0.0f;
   for (int factor = 2, from = 0; factor <= how.downsampling; factor *= 2, from = 1 - from) {
@@ -161,17 +163,23 @@ template <class Sample>
 template <class Sample>
 FOR_EACH_ISA void turn(const Sample* raw, Normalisation how, int64_t n_spectra, float* out,
                        int64_t out_stride) {
-  constexpr int64_t CHANNELS = 64 / sizeof(Sample);  // a cache line of each spectrum
-  alignas(64) Sample tile[CHANNELS * SPECTRA];
+  constexpr int64_t CHANNELS = CACHE_LINE / sizeof(Sample);
+  alignas(CACHE_LINE) Sample tile[CHANNELS * SPECTRA];
   for (int64_t start = 0; start < n_spectra; start += SPECTRA) {
     const int64_t count = std::min(SPECTRA, n_spectra - start);
     const bool keeps_all = std::count(how.keep + start, how.keep + start + count, true) == count;
+    float times[SPECTRA];
+    std::iota(times, times + SPECTRA, float(start));
     for (int64_t first = 0; first < how.n_channels; first += CHANNELS) {
       const int64_t channels = std::min(CHANNELS, how.n_channels - first);
       turn_tile(raw + start * how.n_channels + first, how.n_channels, count, channels, tile);
-      for (int64_t c = 0; c < channels; ++c)
-        normalise_line(tile + c * SPECTRA, how, first + c, start, count, keeps_all,
-                       out + (first + c) * out_stride + start / how.downsampling);
+      for (int64_t c = 0; c < channels; ++c) {
+        float* line = out + (first + c) * out_stride + start / how.downsampling;
+        // The lines are too short for the CPU to fetch them ahead by itself.
+        for (int64_t i = 0; i < count / how.downsampling; i += CACHE_LINE / sizeof(float))
+          __builtin_prefetch(line + 2 * out_stride + i, 1);
+        normalise_line(tile + c * SPECTRA, how, first + c, start, count, keeps_all, times, line);
+      }
     }
   }
 }
