@@ -16,7 +16,10 @@ from ep_service.motion import Circular, Model, Track
 from ep_service.plan.duty import COUNTS_PER_SIGMA, DutyClass
 from ep_service.plan.kernel_tables import Levels, Passes
 from ep_service.plan.segments import BinRange, Segmentation
+from ep_service.prepare.barycentre import Clock, resample
+from ep_service.prepare.clean_series import clean_series
 from ep_service.prepare.dedisperse import Dedisperser
+from ep_service.prepare.whiten import allocate
 from ep_service.search.ffa import fold_rows
 from ep_service.search.spectra import SegmentSpectra, transform_series
 from ep_service.series import Series, Trial
@@ -26,7 +29,9 @@ SPIN_HZ = 200.3
 SAMPLES_PER_SEGMENT = 8191
 HANDICAP_SHARE = 0.2  # of each threshold
 DRIFT_HZ = 3.0  # the table's reach either side of the seeds
+RED_NOISE = 0.01  # the step of a random walk, over the white noise
 ROUNDING = 1e-5  # of the largest value: how far a step that is not exact may differ
+CLEANING_ROUNDING = 1e-3  # likewise, after a fit to the noise and several long transforms
 
 Answer = tuple[int, tuple[NDArray, ...]]  # the work done, and the results
 
@@ -130,6 +135,17 @@ class Problem:
     def _piece(self) -> NDArray[np.float32]:
         return np.random.default_rng(3).standard_normal((128, 4096), np.float32)
 
+    def clean(self, backend: Backend) -> Answer:
+        """Clean and barycentre a series. Its red noise and gap bring in every kernel of those steps."""
+        noise = self._series.samples
+        size = len(noise)
+        buffer = allocate(size)
+        buffer[:size] = noise + RED_NOISE * np.cumsum(noise[::-1])
+        samples = backend.samples(buffer)
+        clean_series(samples, size, 1.0, "checkup", gaps=[(size // 2, size // 2 + size // 100)])
+        clock = Clock(np.array([0.0, size]), np.array([0.0, size + 1]), 0.0)
+        return size, (resample(samples.head(size), clock, 1.0, size).read(),)
+
     def fold(self, backend: Backend) -> Answer:
         spectra = transform_series(self._series, self._segmentation, self._ranges, backend)
         return len(self._series.samples), (spectra.values,)
@@ -160,18 +176,23 @@ class Step:
     name: str
     unit: str  # of its work
     run: Callable[[Problem, Backend], Answer]
-    is_exact: bool = True
+    rounding: float = 0.0
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.rounding
 
     def agrees(self, results: tuple[NDArray, ...], expected: tuple[NDArray, ...]) -> bool:
         pairs = zip(results, expected, strict=True)
         if self.is_exact:
             return all(a.tobytes() == b.tobytes() for a, b in pairs)
-        return all(np.abs(a - b).max() <= ROUNDING * np.abs(b).max() for a, b in pairs)
+        return all(np.abs(a - b).max() <= self.rounding * np.abs(b).max() for a, b in pairs)
 
 
 STEPS = (
-    Step("dedisperse", "samples", Problem.dedisperse, is_exact=False),
-    Step("fold", "samples", Problem.fold, is_exact=False),
+    Step("dedisperse", "samples", Problem.dedisperse, ROUNDING),
+    Step("clean", "samples", Problem.clean, CLEANING_ROUNDING),
+    Step("fold", "samples", Problem.fold, ROUNDING),
     Step("P-FFA", "trials", Problem.ffa),
     Step("prune", "leaves", Problem.prune),
     Step("Ascend", "tracks", Problem.ascend),

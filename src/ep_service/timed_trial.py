@@ -10,6 +10,8 @@ from ep_service.kernels.backend import DEVICE_TRAFFIC, Backend
 from ep_service.kernels.samples import BLOCK
 from ep_service.plan.calibration import calibrate
 from ep_service.plan.planner import SearchSpace
+from ep_service.prepare.clean_series import clean_series
+from ep_service.prepare.whiten import allocate
 from ep_service.reduce.merge import Merger
 from ep_service.reduce.trial import prune_series
 from ep_service.search.series_spectra import SeriesSpectra
@@ -33,28 +35,33 @@ class TimedTrial:
     """A series and its calibrations. Each back end gets the plan that a search on its device would."""
 
     def __init__(self, length_s: float) -> None:
-        trial = Trial.imagined("the benchmark", length_s, SAMPLE_TIME_S)
-        self._series = Series(
-            trial=trial,
-            samples=np.random.default_rng(0).standard_normal(trial.n_samples, np.float32),
-            weights=np.ones(-(-trial.n_samples // BLOCK), np.float32),
-            weight_stride=BLOCK,
-            masks=(),
-        )
+        self._trial = Trial.imagined("the benchmark", length_s, SAMPLE_TIME_S)
+        self._noise = np.random.default_rng(0).standard_normal(self._trial.n_samples, np.float32)
         requests = {request for request, _ in self._space("cpu").requests.values()}
         self._calibrations = {request: calibrate(request) for request in requests}
 
     def _space(self, device: str) -> SearchSpace:
         settings = Settings(f_min_hz=BAND_HZ[0], f_max_hz=BAND_HZ[1], device=device)
-        return SearchSpace(settings, [self._series.trial])
+        return SearchSpace(settings, [self._trial])
+
+    def _cleaned(self, backend: Backend) -> Series:
+        trial = self._trial
+        buffer = allocate(trial.n_samples)
+        buffer[: trial.n_samples] = self._noise
+        on_device = backend.samples(buffer)
+        weights = clean_series(on_device, trial.n_samples, trial.sample_time_s, trial.source).weights
+        samples = on_device.head(trial.n_samples)
+        series = Series(trial=trial, samples=samples.read(), weights=weights, weight_stride=BLOCK)
+        series.hold(samples)
+        return series
 
     def run(self, backend: Backend) -> Timing:
-        """Time the FFTs, tables, passes and polish. A first run fills the caches, as earlier trials would."""
+        """Time the steps from cleaning to the polish. A first run fills the caches, as other trials would."""
         (plan,) = self._space(backend.name.split()[0]).plan(self._calibrations).trials
         for _ in range(2):
             before = Counter(DEVICE_TRAFFIC)
             start_s = perf_counter()
-            read = SeriesSpectra(self._series, plan, backend, keeps_all=True)
+            read = SeriesSpectra(self._cleaned(backend), plan, backend, keeps_all=True)
             outcome = prune_series(backend, plan, read)[1]
             Merger(backend, plan, read, outcome.survivors).candidates(POLISHED)
         return Timing(perf_counter() - start_s, outcome.counts["leaves"].sum(), DEVICE_TRAFFIC - before)
