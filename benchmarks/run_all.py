@@ -21,6 +21,7 @@ TIMINGS = (
     "whitening",
     "fourier",
     "dedispersion",
+    "fourier_dedispersion",
     "reporting",
     "campaign",
     "large_ledger",
