@@ -24,6 +24,7 @@ def record():
     arrays = {
         "spectrum": (("bin", "segment"), spectrum),
         "flags": (("candidate",), np.array(["", "harmonic of 1"])),
+        "table": (("table_row", "column"), np.array([[0.5, 1e300, -2.0]])),
         "none": (("row", "column"), np.zeros((0, 3))),
     }
     return Record(arrays, {"dm": 12.5, "masks": [{"share": 0.25}]})
@@ -82,6 +83,7 @@ def test_a_row_reader_keeps_no_more_than_it_may(store, record):
 def test_the_store_opens_with_xarray(store, record):
     tree = xr.open_datatree(store.location, engine="zarr", consolidated=False)
     np.testing.assert_array_equal(tree[KEY]["spectrum"], record["spectrum"])
+    np.testing.assert_array_equal(tree[KEY]["table"], record["table"])
     assert tree[KEY].attrs["dm"] == 12.5
 
 
@@ -96,7 +98,7 @@ def test_a_record_is_not_there_until_it_is_whole(store, record):
 
 def test_no_lost_or_emptied_file_is_read_as_data(store, record):
     paths = [path for path in (store.directory / KEY).rglob("*") if path.is_file()]
-    assert len(paths) == 10
+    assert len(paths) == 12
     for path in paths:
         saved = path.read_bytes()
         for damage in (path.unlink, path.touch):
@@ -107,7 +109,10 @@ def test_no_lost_or_emptied_file_is_read_as_data(store, record):
     assert_same(store.read(KEY), record)
 
 
-@pytest.mark.parametrize("name", ["zarr.json", "spectrum/zarr.json", "spectrum/c/1/0", "flags/c/0"])
+@pytest.mark.parametrize(
+    "name",
+    ["zarr.json", "spectrum/zarr.json", "spectrum/c/1/0", "flags/c/0", "table/zarr.json", "table/c/0/0"],
+)
 def test_no_flipped_bit_changes_what_is_read(store, record, name):
     path = store.directory / KEY / name
     saved = path.read_bytes()
@@ -186,7 +191,7 @@ def test_each_read_from_s3_is_one_request(s3, s3_requests, record):
     store.read(KEY)
     assert not store.has("beams/none")
     assert {method for method, _ in s3_requests.seen} == {"GET"}
-    assert len(s3_requests.seen) == len(set(s3_requests.seen)) == 11  # the record's ten files, and the miss
+    assert len(s3_requests.seen) == len(set(s3_requests.seen)) == 13  # the record's ten files, and the miss
 
 
 def test_a_lost_chunk_is_an_error_on_zarrs_synchronous_path_too(store):

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import gammainccinv
 
+from ep_service.prepare.variance import quantile
+
 LOWEST_BIN = 16
 FALSE_CHANCE = 1e-7  # for each stretch that is tested
 QUIET_PARTS = 16  # of the observation, whose lower quartile is the quiet level
@@ -74,10 +76,7 @@ def _quiet_level(power: NDArray[np.float64], weights: NDArray[np.float64], densi
     part = np.minimum((np.cumsum(weights) / weights.sum() * n_parts).astype(int), n_parts - 1)
     levels = np.bincount(part, power * (weights > 0)) / np.maximum(np.bincount(part, weights), 1e-9)
     each = independent / n_parts
-    quartile = np.interp(
-        (len(levels) - 1) / 4, np.arange(len(levels)), np.sort(levels)
-    )  # np.quantile is slow
-    return float(quartile / (gammainccinv(each, 0.75) / each))
+    return float(quantile(levels, 0.25) / (gammainccinv(each, 0.75) / each))
 
 
 def _excess(power: NDArray[np.float64], weights: NDArray[np.float64], density: float) -> NDArray | None:

@@ -39,13 +39,18 @@ def measure_blocks(samples: Samples) -> Blocks:
     return Blocks(mean, variance)
 
 
+def quantile(values: NDArray, share: float) -> float:
+    """Return what np.quantile does. That takes several times as long, which counts in a short series."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def typical_variance(variance: NDArray, coverage: NDArray) -> float:
     """Return the variance, at full coverage, of the ordinary blocks; or 0 if none has any noise."""
-    usable = (coverage > 0.9 * np.median(coverage[coverage > 0])) if coverage.any() else coverage > 0
+    usable = (coverage > 0.9 * quantile(coverage[coverage > 0], 0.5)) if coverage.any() else coverage > 0
     varying = usable & (variance > 0)
     if not varying.any():
         return 0.0
-    return float(np.quantile(variance[varying] / coverage[varying], TYPICAL_QUANTILE))
+    return quantile(variance[varying] / coverage[varying], TYPICAL_QUANTILE)
 
 
 def sky_weights(relative_variance: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ep_service.kernels.backend import Backend, DeviceArray
 from ep_service.motion import Floats, Model
@@ -10,9 +11,9 @@ from ep_service.plan.blocks import Block, table_rows
 from ep_service.plan.duty import COUNTS_PER_SIGMA, DutyClass
 from ep_service.plan.kernel_tables import INT16_LIMIT, Passes, spread_anchors
 from ep_service.plan.regions import Region
-from ep_service.plan.segments import BinRange
+from ep_service.plan.segments import BinRange, Segmentation
 from ep_service.search.spectra import SegmentSpectra
-from ep_service.search.survivors import STAGE_COUNT, Outcome, survivors_of
+from ep_service.search.survivors import STAGE_COUNT, Outcome, survivor_dtype, survivors_of
 
 MOST_SURVIVORS = 4000  # of one block; the reducer polishes far fewer
 KEPT_SEED_RANGES = 256  # every DM trial has the same regions, and mostly the same anchors
@@ -88,15 +89,10 @@ def prune_table(
     trees = passes.trees(first, stop, block.seeds_per_tree, rows.start, spins)
     found, tally = backend.prune(passes.tables(block.levels, len(rows), gain), folds, trees)
 
-    found = found[np.sort(np.argsort(-found["snr"], kind="stable")[:MOST_SURVIVORS])]
-    index = trees["pass"][found["tree"]]
-    survivors = survivors_of(model, passes.cells(trees, found), segment_s)
-    survivors["region"] = block.region_index
-    survivors["snr"] = found["snr"]
-    survivors["anchor_s"] = anchors_s[index]
-    for name, extreme, side in (("start_s", np.minimum, -0.5), ("end_s", np.maximum, 0.5)):
-        segment = extreme.accumulate(passes.order, axis=1)[index, found["stages"] - 1]
-        survivors[name] = spectra.segmentation.times_s[segment] + side * segment_s
+    survivors = np.zeros(0, survivor_dtype(model))
+    if len(found):  # most blocks of a short series have none
+        survivors = _survivors(model, passes, spectra.segmentation, trees, found)
+        survivors["region"] = block.region_index
 
     counts = np.zeros(len(tally), STAGE_COUNT)
     counts["region"] = block.region_index
@@ -106,3 +102,18 @@ def prune_table(
     for name in ("leaves", "survivors", "overloads"):
         counts[name] = tally[name]
     return Outcome(survivors, counts)
+
+
+def _survivors(
+    model: Model, passes: Passes, segmentation: Segmentation, trees: NDArray[np.void], found: NDArray[np.void]
+) -> NDArray[np.void]:
+    """Return the best of what the kernel found, in seconds."""
+    found = found[np.sort(np.argsort(-found["snr"], kind="stable")[:MOST_SURVIVORS])]
+    index = trees["pass"][found["tree"]]
+    survivors = survivors_of(model, passes.cells(trees, found), segmentation.length_s)
+    survivors["snr"] = found["snr"]
+    survivors["anchor_s"] = segmentation.times_s[passes.anchors[index]]
+    for name, extreme, side in (("start_s", np.minimum, -0.5), ("end_s", np.maximum, 0.5)):
+        segment = extreme.accumulate(passes.order, axis=1)[index, found["stages"] - 1]
+        survivors[name] = segmentation.times_s[segment] + side * segmentation.length_s
+    return survivors

@@ -186,7 +186,7 @@ class Store:
         rows = max(1, min(len(values), CHUNK_BYTES // max(1, values[:1].nbytes)))
         metadata = array_metadata(values.shape, values.dtype, dims, rows)
         files.write_bytes(f"{key}/{name}/{METADATA}", metadata)
-        array = array_in(files.array(f"{key}/{name}"), metadata)
+        array = array_in(files, f"{key}/{name}", metadata)
         array[...] = values
         return _layout_checksum(array)
 
@@ -231,7 +231,7 @@ class Store:
             metadata = files.read_bytes(f"{key}/{name}/{METADATA}")
             if metadata is None:
                 raise DamagedRecordError(key)
-            array = array_in(files.array(f"{key}/{name}"), metadata)
+            array = array_in(files, f"{key}/{name}", metadata)
             if _layout_checksum(array) != checksums[name]:
                 raise DamagedRecordError(key)
             return array
