@@ -51,25 +51,28 @@ def noise_scale(path, observation):
     return np.sqrt(np.mean(ratios, axis=0)), np.std(ratios, axis=0, ddof=1) / 2 / np.sqrt(SEEDS)
 
 
-def cost(n_samples=2**24):
+def cost(n_samples=2**22):
     """Print the time and memory that cleaning one series takes."""
     noise = np.random.default_rng(0).standard_normal(n_samples, np.float32)
 
-    def cpu_s(work):
+    red = noise + 0.002 * np.cumsum(noise[::-1])
+
+    def cpu_s(work, samples=noise):
         times = []
         for _ in range(3):
             buffer = allocate(n_samples)
-            buffer[:n_samples] = noise
+            buffer[:n_samples] = samples
             began = time.process_time()
             work(HostSamples(buffer))
             times.append(time.process_time() - began)
         return min(times)
 
     unit_s = cpu_s(lambda buffer: fft.rfft(buffer[:n_samples].reshape(128, -1)))
-    for name, notches in (("white noise", []), ("with a filter", [(0.1, 0.1001)])):
+    cases = ("white noise", noise, []), ("with a filter", noise, [(0.1, 0.1001)]), ("red noise", red, [])
+    for name, samples, notches in cases:
         clean = partial(clean_series, n_samples=n_samples, sample_time_s=64e-6, source=name, notches=notches)
         tracemalloc.start()
-        took_s = cpu_s(clean)
+        took_s = cpu_s(clean, samples)
         copies = tracemalloc.get_traced_memory()[1] / noise.nbytes
         tracemalloc.stop()
         print(f"{name}: {took_s:.2f} s, {took_s / unit_s:.1f} piecewise FFTs, {copies:.1f} series held")

@@ -31,7 +31,6 @@ HANDICAP_SHARE = 0.2  # of each threshold
 DRIFT_HZ = 3.0  # the table's reach either side of the seeds
 RED_NOISE = 0.01  # the step of a random walk, over the white noise
 ROUNDING = 1e-5  # of the largest value: how far a step that is not exact may differ
-CLEANING_ROUNDING = 1e-3  # likewise, after a fit to the noise and several long transforms
 
 Answer = tuple[int, tuple[NDArray, ...]]  # the work done, and the results
 
@@ -176,23 +175,19 @@ class Step:
     name: str
     unit: str  # of its work
     run: Callable[[Problem, Backend], Answer]
-    rounding: float = 0.0
-
-    @property
-    def is_exact(self) -> bool:
-        return not self.rounding
+    is_exact: bool = True
 
     def agrees(self, results: tuple[NDArray, ...], expected: tuple[NDArray, ...]) -> bool:
         pairs = zip(results, expected, strict=True)
         if self.is_exact:
             return all(a.tobytes() == b.tobytes() for a, b in pairs)
-        return all(np.abs(a - b).max() <= self.rounding * np.abs(b).max() for a, b in pairs)
+        return all(np.abs(a - b).max() <= ROUNDING * np.abs(b).max() for a, b in pairs)
 
 
 STEPS = (
-    Step("dedisperse", "samples", Problem.dedisperse, ROUNDING),
-    Step("clean", "samples", Problem.clean, CLEANING_ROUNDING),
-    Step("fold", "samples", Problem.fold, ROUNDING),
+    Step("dedisperse", "samples", Problem.dedisperse, is_exact=False),
+    Step("clean", "samples", Problem.clean, is_exact=False),
+    Step("fold", "samples", Problem.fold, is_exact=False),
     Step("P-FFA", "trials", Problem.ffa),
     Step("prune", "leaves", Problem.prune),
     Step("Ascend", "tracks", Problem.ascend),
