@@ -24,6 +24,7 @@ SPARED_LINE = 14.0  # from here, a line is not taken for local noise
 SIDEBAND_BINS = (4, 64)  # beside a line, which hold the comings and goings of a bright pulsar
 WIDEST_PULSE = 1 << 12
 LOCAL_NOISE_SHARE = 8  # local noise is sought up to this fraction of the sampling rate; weights do the rest
+MOST_LOCAL_NOISE_BINS = 2**21  # or the search for it would take more memory than all else in a long series
 
 
 @dataclass(frozen=True)
@@ -175,7 +176,8 @@ def _has_slow_local_noise(samples: Samples, block_variance: NDArray[np.float64])
 def _even_out(spectrum: Spectrum, block_variance: NDArray[np.float64]) -> bool:
     """Turn down the local noise in a whitened transform, but leave its lines as they are."""
     step = rows_for(spectrum.n_samples)
-    bins = spectrum.lowest(max(spectrum.n_samples // LOCAL_NOISE_SHARE // step, 1) * step)
+    n_bins = min(spectrum.n_samples // LOCAL_NOISE_SHARE, MOST_LOCAL_NOISE_BINS)
+    bins = spectrum.lowest(max(n_bins // step, 1) * step)
     # The noise is fitted afresh, since this spectrum has no taper to hide the ends of the series.
     power = np.square(np.abs(bins))
     is_line = _lines_and_sidebands(power / fit_noise_spectrum(power).levels(len(power)))
