@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 from blind import LIGHT_M_S
-from harness import RESULTS, Size
-from surveys import HTRU, PMPS
+from harness import Size
+from surveys import HTRU, PMPS, kept_file
 
 from ep_service.formats.recording import Header
 from ep_service.formats.sigproc import write_sigproc
@@ -66,16 +66,10 @@ class Crowd:
 
     def file(self, size: Size) -> Path:
         """Return the filterbank, which is made unless an earlier run left it."""
-        path = RESULTS / ("small-data" if size.is_small else "data") / f"{self.name}.fil"
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            partial = path.with_stem("partial")
-            header = self.header(size)
-            write_sigproc(
-                partial, header, _blocks(self.pulsars(), header, self.survey.bits), self.survey.bits
-            )
-            partial.rename(path)
-        return path
+        header = self.header(size)
+        bits = self.survey.bits
+        blocks = _blocks(self.pulsars(), header, bits)
+        return kept_file(f"{self.name}.fil", size, lambda path: write_sigproc(path, header, blocks, bits))
 
 
 HTRU_CROWD = Crowd(

@@ -11,7 +11,6 @@ import numpy as np
 from harness import Size, run_chosen
 from surveys import HTRU
 
-from ep_service.kernels.cpu import CpuBackend
 from ep_service.kernels.dedisperse import Terms, shift_and_sum
 from ep_service.kernels.host_samples import HostSamples
 from ep_service.plan.segments import Segmentation, Strip
@@ -19,7 +18,7 @@ from ep_service.prepare.barycentre import Clock, resample
 from ep_service.prepare.clean_series import clean_series
 from ep_service.prepare.dedisperse import Dedisperser
 from ep_service.prepare.trials import MOST_TRIALS_PER_BATCH
-from ep_service.prepare.whiten import allocate
+from ep_service.prepare.whiten import buffer_of
 from ep_service.search.spectra import transform_strip
 
 DMS = 20 + 0.11 * np.arange(MOST_TRIALS_PER_BATCH)  # at the default step
@@ -51,11 +50,10 @@ class Ways:
     def _spectra(self, samples: np.ndarray, is_prepared: bool) -> np.ndarray:
         n_samples = len(samples)
         if is_prepared:
-            buffer = allocate(n_samples)
-            buffer[:n_samples] = samples
+            buffer = buffer_of(samples)
             clean_series(HostSamples(buffer), n_samples, HTRU.tsamp, "noise")
             samples = resample(HostSamples(buffer[:n_samples]), self.clock, HTRU.tsamp, n_samples).read()
-        return transform_strip(samples, Strip(self.segmentation, range(SEGMENTS)), self.bins, CpuBackend())
+        return transform_strip(samples, Strip(self.segmentation, range(SEGMENTS)), self.bins)
 
     def in_time(self, is_prepared: bool) -> np.ndarray:
         """Make every trial, and return the last."""

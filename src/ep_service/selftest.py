@@ -19,7 +19,7 @@ from ep_service.plan.segments import BinRange, Segmentation
 from ep_service.prepare.barycentre import Clock, resample
 from ep_service.prepare.clean_series import clean_series
 from ep_service.prepare.dedisperse import Dedisperser
-from ep_service.prepare.whiten import allocate
+from ep_service.prepare.whiten import buffer_of
 from ep_service.search.ffa import fold_rows
 from ep_service.search.spectra import SegmentSpectra, transform_series
 from ep_service.series import Series, Trial
@@ -138,9 +138,7 @@ class Problem:
         """Clean and barycentre a series. Its red noise and gap bring in every kernel of those steps."""
         noise = self._series.samples
         size = len(noise)
-        buffer = allocate(size)
-        buffer[:size] = noise + RED_NOISE * np.cumsum(noise[::-1])
-        samples = backend.samples(buffer)
+        samples = backend.samples(buffer_of(noise + RED_NOISE * np.cumsum(noise[::-1])))
         clean_series(samples, size, 1.0, "checkup", gaps=[(size // 2, size // 2 + size // 100)])
         clock = Clock(np.array([0.0, size]), np.array([0.0, size + 1]), 0.0)
         return size, (resample(samples.head(size), clock, 1.0, size).read(),)

@@ -11,7 +11,7 @@ from ep_service.kernels.samples import BLOCK
 from ep_service.plan.calibration import calibrate
 from ep_service.plan.planner import SearchSpace
 from ep_service.prepare.clean_series import clean_series
-from ep_service.prepare.whiten import allocate
+from ep_service.prepare.whiten import buffer_of
 from ep_service.reduce.merge import Merger
 from ep_service.reduce.trial import prune_series
 from ep_service.search.series_spectra import SeriesSpectra
@@ -46,9 +46,7 @@ class TimedTrial:
 
     def _cleaned(self, backend: Backend) -> Series:
         trial = self._trial
-        buffer = allocate(trial.n_samples)
-        buffer[: trial.n_samples] = self._noise
-        on_device = backend.samples(buffer)
+        on_device = backend.samples(buffer_of(self._noise))
         weights = clean_series(on_device, trial.n_samples, trial.sample_time_s, trial.source).weights
         samples = on_device.head(trial.n_samples)
         series = Series(trial=trial, samples=samples.read(), weights=weights, weight_stride=BLOCK)

@@ -14,7 +14,7 @@ from ep_service.kernels.samples import Lines
 from ep_service.plan.segments import Segmentation
 from ep_service.prepare import inspect_beam, plan_trials, prepare_batch
 from ep_service.prepare.clean_series import clean_series
-from ep_service.prepare.whiten import allocate
+from ep_service.prepare.whiten import buffer_of
 from ep_service.search.spectra import transform_series
 from ep_service.search.subtract import subtract_pulsar
 from ep_service.settings.data import DataSettings
@@ -105,9 +105,7 @@ def test_ugly_series_are_cleaned_alike(gpu, spoil, mask, visits_host, monkeypatc
     monkeypatch.setattr(CudaSamples, "read", lambda samples: visits.append(len(samples)) or read(samples))
 
     def clean(backend):
-        buffer = allocate(N)
-        buffer[:N] = spoil(noise())
-        samples = backend.samples(buffer)
+        samples = backend.samples(buffer_of(spoil(noise())))
         cleaned = clean_series(
             samples, N, 1e-3, "test", gaps=[(0, 100), (9000, 9500)], notches=[(0.2, 0.201)]
         )

@@ -105,7 +105,7 @@ def test_a_beams_launches_and_bytes_are_counted_from_its_dedispersion_on(on_cpu,
     beam = json.loads((tmp_path / "run.json").read_text())["beams"]["binary"]
     series_bytes = 4 * 2**13
     assert beam["gpu"]["launches"] > 3 * beam["dm_trials"]
-    assert beam["gpu"]["bytes_in"] > 16 * series_bytes
+    assert beam["gpu"]["bytes_in"] > (16 + beam["dm_trials"]) * series_bytes
     assert beam["gpu"]["bytes_out"] > beam["dm_trials"] * series_bytes
     assert "gpu" not in json.loads((on_cpu / "run.json").read_text())["beams"]["binary"]
 

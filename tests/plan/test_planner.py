@@ -57,7 +57,7 @@ def test_smearing_widens_the_template_and_then_ends_the_band():
     layouts = SearchSpace(Settings(f_min_hz=70, f_max_hz=300, duty_min=0.1), trials, channels=64).layouts
     assert [layout[-1].high_hz for layout in layouts] == [300, 300, pytest.approx(0.7 * 2**8)]
     assert [layout[0].duty_class.duty for layout in layouts] == [0.1, 0.1, 0.25]
-    assert [layout[-1].duty_class.duty for layout in layouts[1:]] == [0.25, 0.25]
+    assert [layout[-1].duty_class.duty for layout in layouts] == [0.12, 0.25, 0.25]
 
 
 def test_a_template_widens_only_where_it_still_fits_the_sharpest_pulse():

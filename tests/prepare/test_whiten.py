@@ -8,7 +8,7 @@ from ep_service.kernels.fourier import HostSpectrum, transform_length
 from ep_service.kernels.host_samples import HostSamples
 from ep_service.kernels.samples import BLOCK
 from ep_service.prepare.clean_series import clean_series
-from ep_service.prepare.whiten import allocate
+from ep_service.prepare.whiten import buffer_of
 from ep_service.series import Series, Trial
 from ep_service.simulate import Pulsar, add_pulsar
 
@@ -28,8 +28,7 @@ def as_series(samples, sample_time_s=1e-3, weights=None):
 
 
 def whitened(samples, sample_time_s=1e-3, **options):
-    buffer = allocate(len(samples))
-    buffer[: len(samples)] = samples
+    buffer = buffer_of(samples)
     weights = clean_series(HostSamples(buffer), len(samples), sample_time_s, "test", **options).weights
     return as_series(buffer[: len(samples)], sample_time_s, weights)
 

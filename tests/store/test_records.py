@@ -191,9 +191,7 @@ def test_each_read_from_s3_is_one_request(s3, s3_requests, record):
     store.read(KEY)
     assert not store.has("beams/none")
     assert {method for method, _ in s3_requests.seen} == {"GET"}
-    assert (
-        len(s3_requests.seen) == len(set(s3_requests.seen)) == 13
-    )  # the record's twelve files, and the miss
+    assert len(s3_requests.seen) == len(set(s3_requests.seen)) == 13  # twelve files, and the miss
 
 
 def test_a_lost_chunk_is_an_error_on_zarrs_synchronous_path_too(store):

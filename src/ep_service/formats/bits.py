@@ -5,8 +5,6 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-BYTES_AT_ONCE = 1 << 16  # so that their samples stay in cache
-
 
 def _shifts(bits: int, lowest_first: bool) -> NDArray[np.uint8]:
     shifts = np.arange(0, 8, bits, dtype=np.uint8)
@@ -24,21 +22,17 @@ def _table(bits: int, lowest_first: bool, signed: bool) -> NDArray:
 
 def _spread(raw: NDArray[np.uint8], bits: int) -> NDArray[np.uint8]:
     """Unpack by multiplying, which is quicker than a look-up. Each round parts the halves of each field."""
-    out = np.empty(raw.shape, f"<u{8 // bits}")
-    word = out.dtype.type
-    packed = raw.reshape(-1)
-    for start in range(0, len(packed), BYTES_AT_ONCE):
-        words = out.reshape(-1)[start : start + BYTES_AT_ONCE]
-        words[:] = packed[start : start + BYTES_AT_ONCE]
-        if bits == 4:
-            words |= words << word(4)
-            words &= word(0x0F0F)
-        else:
-            words *= word(0x1001)
-            words &= word(0x000F000F)
-            words *= word(0x41)
-            words &= word(0x03030303)
-    return out.view(np.uint8)
+    words = raw.astype(f"<u{8 // bits}")
+    word = words.dtype.type
+    if bits == 4:
+        words |= words << word(4)
+        words &= word(0x0F0F)
+    else:
+        words *= word(0x1001)
+        words &= word(0x000F000F)
+        words *= word(0x41)
+        words &= word(0x03030303)
+    return words.view(np.uint8)
 
 
 def unpack(raw: NDArray[np.uint8], bits: int, *, lowest_first: bool, signed: bool = False) -> NDArray:

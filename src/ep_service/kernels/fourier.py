@@ -52,7 +52,6 @@ class HostSpectrum:
         """Return the squared magnitude of each bin below Nyquist."""
         half = self.n_columns // 2
         power = np.empty((half, self.n_rows), np.float32)
-        # Magnitudes are taken along the rows as they lie, which is several times quicker.
         for strip in self._strips():
             power[strip, : self.n_rows // 2 + 1] = np.abs(self.rows[:, :half][:, strip]).T
             power[::-1][strip, self.n_rows // 2 + 1 :] = np.abs(self.rows[-2:0:-1, half:][:, strip]).T

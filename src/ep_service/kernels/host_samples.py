@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ep_service.kernels.fourier import HostSpectrum
-from ep_service.kernels.samples import BLOCK, WORD, Floats, Indices, Lines
+from ep_service.kernels.samples import BLOCK, WORD, Float32s, Indices, Lines
 
 PIECE = 1 << 17  # samples that are worked on together, so that they stay in cache
 ALL_TRUE = 0x0101010101010101  # the comparisons of one word, read as a single number
 LONGEST_KEPT_RAMP = 1 << 21
 
 
-def _ramp(start: int, stop: int, n_ramp: int) -> Floats:
+def _ramp(start: int, stop: int, n_ramp: int) -> Float32s:
     return np.sin(np.arange(start, stop, dtype=np.float32) / n_ramp * (np.pi / 2)) ** 2
 
 
 _kept_ramp = lru_cache(LONGEST_KEPT_RAMP // PIECE)(_ramp)  # every DM trial has the same
 
 
-def frame_spectra(frames: Floats, window: Floats) -> NDArray[np.complex64]:
+def frame_spectra(frames: Float32s, window: Float32s) -> NDArray[np.complex64]:
     """Transform each frame, less its mean."""
     level = frames - np.einsum("ij->i", frames)[:, None] / np.float32(len(window))
     level *= window
@@ -33,34 +33,34 @@ def frame_spectra(frames: Floats, window: Floats) -> NDArray[np.complex64]:
 class HostSamples:
     """Implements `Samples` on a NumPy array, which it does not copy."""
 
-    def __init__(self, values: Floats) -> None:
+    def __init__(self, values: Float32s) -> None:
         self._values = values
 
     def __len__(self) -> int:
         return len(self._values)
 
-    def __getitem__(self, part: slice, /) -> Floats:
+    def __getitem__(self, part: slice, /) -> Float32s:
         return self._values[part]
 
     def head(self, count: int) -> "HostSamples":
         return HostSamples(self._values[:count])
 
-    def _whole_blocks(self) -> Floats:
+    def _whole_blocks(self) -> Float32s:
         return self._values[: len(self) // BLOCK * BLOCK].reshape(-1, BLOCK)
 
-    def read(self) -> Floats:
+    def read(self) -> Float32s:
         return self._values
 
-    def windows(self, starts: Indices, length: int) -> Floats:
+    def windows(self, starts: Indices, length: int) -> Float32s:
         return sliding_window_view(self._values, length)[starts]
 
     def extremes(self) -> tuple[float, float]:
         return float(self._values.min()), float(self._values.max())
 
-    def block_sums(self) -> Floats:
+    def block_sums(self) -> Float32s:
         return np.einsum("ij->i", self._whole_blocks())
 
-    def block_roughness(self) -> Floats:
+    def block_roughness(self) -> Float32s:
         blocks = self._whole_blocks()
         squares = np.empty(len(blocks), np.float32)
         for start in range(0, len(blocks), PIECE // BLOCK):
@@ -92,10 +92,10 @@ class HostSamples:
         changes = (piece[lag:] - piece[:-lag] for piece in pieces)
         return max(float(max(each.max(), -each.min())) for each in changes)
 
-    def column_peaks(self, columns: int) -> Floats:
+    def column_peaks(self, columns: int) -> Float32s:
         return self._values.reshape(-1, columns).max(axis=0)
 
-    def edited(self) -> AbstractContextManager[Floats]:
+    def edited(self) -> AbstractContextManager[Float32s]:
         return nullcontext(self._values)
 
     def fill(self, lines: Lines) -> None:
@@ -113,7 +113,7 @@ class HostSamples:
     def scale(self, factors: NDArray | float) -> None:
         self._scale_into(self._values, factors)
 
-    def _scale_into(self, out: Floats, factors: NDArray | float) -> None:
+    def _scale_into(self, out: Float32s, factors: NDArray | float) -> None:
         by_block = np.atleast_1d(factors).astype(np.float32)
         if np.ptp(by_block) == 0:  # as in most series, and quicker
             np.multiply(self._values, by_block[0], out=out)
@@ -140,7 +140,7 @@ class HostSamples:
     def spectrum(self) -> HostSpectrum:
         return HostSpectrum(self._values)
 
-    def spectrogram(self, window: Floats, scales: Floats) -> "HostSamples":
+    def spectrogram(self, window: Float32s, scales: Float32s) -> "HostSamples":
         hop = len(window) // 2
         frames = sliding_window_view(self._values, len(window))[::hop]
         power = np.empty((len(frames), hop + 1), np.float32)

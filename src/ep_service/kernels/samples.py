@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 BLOCK = 256  # samples that share one measure of the noise, and one weight
 WORD = 8  # samples that are tested together for being constant
 
-Floats = NDArray[np.float32]
+Float32s = NDArray[np.float32]
 Indices = NDArray[np.int64]
 
 
@@ -37,13 +37,13 @@ class Spectrum(Protocol):
 
     n_samples: int
 
-    def power(self) -> Floats: ...
+    def power(self) -> Float32s: ...
 
     def lowest(self, n_bins: int) -> NDArray[np.complex64]: ...
 
     def set_lowest(self, bins: NDArray[np.complex64]) -> None: ...
 
-    def multiply(self, response: Floats) -> None: ...
+    def multiply(self, response: Float32s) -> None: ...
 
     def invert_into(self, samples: "Samples") -> None: ...
 
@@ -53,26 +53,26 @@ class Samples(Protocol):
 
     def __len__(self) -> int: ...
 
-    def __getitem__(self, part: slice, /) -> Floats: ...
+    def __getitem__(self, part: slice, /) -> Float32s: ...
 
     def head(self, count: int) -> Self:
         """Return the first samples, without a copy."""
 
     # ---- Reading ----
 
-    def read(self) -> Floats:
+    def read(self) -> Float32s:
         """Return all the samples. It may be a copy."""
 
-    def windows(self, starts: Indices, length: int) -> Floats:
+    def windows(self, starts: Indices, length: int) -> Float32s:
         """Return a copy of so many samples from each start, all of which must exist."""
 
     def extremes(self) -> tuple[float, float]:
         """Return the lowest and the highest sample, or NaN if any is."""
 
-    def block_sums(self) -> Floats:
+    def block_sums(self) -> Float32s:
         """Return the sum of each whole block."""
 
-    def block_roughness(self) -> Floats:
+    def block_roughness(self) -> Float32s:
         """Return the sum of the squared steps between neighbours, within each whole block."""
 
     def sums_between(self, edges: Indices) -> NDArray[np.float64]:
@@ -84,12 +84,12 @@ class Samples(Protocol):
     def largest_change(self, lag: int) -> float:
         """Return the largest difference between two samples that lie this far apart."""
 
-    def column_peaks(self, columns: int) -> Floats:
+    def column_peaks(self, columns: int) -> Float32s:
         """Return the highest value in each column, taking the samples as rows of a matrix."""
 
     # ---- Changing, in place ----
 
-    def edited(self) -> AbstractContextManager[Floats]:
+    def edited(self) -> AbstractContextManager[Float32s]:
         """Lend all the samples to the host, and keep its changes."""
 
     def fill(self, lines: Lines) -> None:
@@ -112,7 +112,7 @@ class Samples(Protocol):
     def spectrum(self) -> Spectrum:
         """Return the transform. The length must come from `transform_length`."""
 
-    def spectrogram(self, window: Floats, scales: Floats) -> Self:
+    def spectrogram(self, window: Float32s, scales: Float32s) -> Self:
         """Return the scaled [frame, bin] power of half-overlapping frames, each less its mean."""
 
     def delayed(self, starts: Indices, ramps: NDArray[np.complex64], choices: Indices, margin: int) -> Self:

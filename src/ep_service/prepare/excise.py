@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ep_service.kernels.host_samples import HostSamples
-from ep_service.prepare.whiten import allocate, apply_filter, bins_of
+from ep_service.prepare.whiten import apply_filter, bins_of, buffer_of
 from ep_service.series import Series
 
 
@@ -21,8 +21,7 @@ def mask_blocks(series: Series, is_masked: NDArray[np.bool_]) -> float:
 def zap_frequencies(series: Series, ranges_hz: Sequence[tuple[float, float]]) -> None:
     """Remove these ranges of frequency."""
     n_samples = len(series.samples)
-    buffer = allocate(n_samples)
-    buffer[:n_samples] = series.samples
+    buffer = buffer_of(series.samples)
     gain = np.ones(len(buffer) // 2, np.float32)
     for edges_hz in ranges_hz:
         low, high = np.multiply(edges_hz, series.trial.sample_time_s)

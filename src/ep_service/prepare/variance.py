@@ -40,7 +40,7 @@ def measure_blocks(samples: Samples) -> Blocks:
 
 
 def quantile(values: NDArray, share: float) -> float:
-    """Return what np.quantile does. That takes several times as long, which counts in a short series."""
+    """Return what np.quantile does, without its overhead, which counts in a short series."""
     return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 

@@ -56,6 +56,13 @@ def allocate(n_samples: int) -> NDArray[np.float32]:
     return np.zeros(buffer_length(n_samples), np.float32)
 
 
+def buffer_of(samples: NDArray) -> NDArray[np.float32]:
+    """Return a buffer from `allocate` that starts with a copy of these samples."""
+    buffer = allocate(len(samples))
+    buffer[: len(samples)] = samples
+    return buffer
+
+
 def measure_periodogram(
     samples: Samples, variance: NDArray[np.float64], coverage: NDArray[np.float64], notches: Bands
 ) -> Periodogram:

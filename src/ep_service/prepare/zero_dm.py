@@ -19,7 +19,7 @@ from ep_service.prepare.edges import bridge
 from ep_service.prepare.ranges import merge_ranges, runs
 from ep_service.prepare.red_noise import NoiseSpectrum, fit_noise_spectrum
 from ep_service.prepare.spectra import COARSEST_S, SHORTEST_PIECE, clean_pieces, live_channels
-from ep_service.prepare.whiten import allocate, apply_filter, bins_of, tapered, tapered_power
+from ep_service.prepare.whiten import apply_filter, bins_of, buffer_of, tapered, tapered_power
 from ep_service.series import Mask
 
 N_SUBBANDS = 8
@@ -69,7 +69,7 @@ class ZeroDm:
         # A bright pulsar's own pulses go when the lines are taken out. Real bursts stay, and ring.
         lines = self.lines()[0] if bursts else []
         if lines:
-            rest = self._copy()
+            rest = buffer_of(self.total)
             gain = np.ones(len(rest) // 2, np.float32)
             for line in lines:
                 gain[self._bins_of(line.birdie, len(rest))] = 0
@@ -101,7 +101,7 @@ class ZeroDm:
         The usual zero-DM filter takes the whole sum, and with it every pulsar whose sweep is short beside
         its pulse. This one takes nothing at the frequencies where there is nothing to gain.
         """
-        buffer = self._copy()
+        buffer = buffer_of(self.total)
         levels = noise.levels(len(buffer) // 2)
         levels /= max(1.0, levels.min())
         share = float(np.mean(levels > COMMON_EXCESS))
@@ -116,11 +116,6 @@ class ZeroDm:
     def _bins_of(self, birdie: Birdie, n_transformed: int) -> slice:
         low, high = (birdie.centre_hz + np.array([-0.5, 0.5]) * birdie.width_hz) * self.sample_time_s
         return bins_of(low, high, n_transformed)
-
-    def _copy(self) -> NDArray[np.float32]:
-        buffer = allocate(self.n_samples)
-        buffer[: self.n_samples] = self.total
-        return buffer
 
 
 def clean_at_zero_dm(beam: Beam, cleaning: Cleaning, subtract_common: bool) -> Cleaning:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ep_service.kernels.backend import DeviceArray
 from ep_service.kernels.cuda import device
-from ep_service.kernels.samples import BLOCK, WORD, Floats, Indices, Lines, Samples
+from ep_service.kernels.samples import BLOCK, WORD, Float32s, Indices, Lines, Samples
 
 SUMMARIES = 4  # of each block, as in samples.cu
 
@@ -39,7 +39,7 @@ class CudaSpectrum:
         self.n_samples = len(values)
         self._bins = device.rfft(values)
 
-    def power(self) -> Floats:
+    def power(self) -> Float32s:
         return device.get(_power(self._bins, np.ones(1), self.n_samples // 2))
 
     def lowest(self, n_bins: int) -> NDArray[np.complex64]:
@@ -48,7 +48,7 @@ class CudaSpectrum:
     def set_lowest(self, bins: NDArray[np.complex64]) -> None:
         device.overwrite(self._bins[: len(bins)], bins)
 
-    def multiply(self, response: Floats) -> None:
+    def multiply(self, response: Float32s) -> None:
         on_device = _struct(device.put(response, np.float32))
         device.launch("samples.apply_response", len(self._bins), self._bins, on_device)
 
@@ -69,19 +69,19 @@ class CudaSamples:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, part: slice, /) -> Floats:
+    def __getitem__(self, part: slice, /) -> Float32s:
         return device.get(self.values[part])
 
     def head(self, count: int) -> "CudaSamples":
         return CudaSamples(self.values[:count])
 
-    def read(self) -> Floats:
+    def read(self) -> Float32s:
         return device.get(self.values)
 
-    def windows(self, starts: Indices, length: int) -> Floats:
+    def windows(self, starts: Indices, length: int) -> Float32s:
         return device.get(_cut_windows(self.values, starts, device.empty((len(starts), length), np.float32)))
 
-    def _summaries(self) -> Floats:
+    def _summaries(self) -> Float32s:
         out = device.empty((self._n_blocks, SUMMARIES), np.float32)
         device.launch("samples.summarise_blocks", self._n_blocks, self._struct, out)
         return device.get(out).T
@@ -90,11 +90,11 @@ class CudaSamples:
         _, _, lowest, highest = self._summaries()
         return float(lowest.min()), float(highest.max())
 
-    def block_sums(self) -> Floats:
+    def block_sums(self) -> Float32s:
         sums, _, _, _ = self._summaries()
         return sums[: len(self) // BLOCK]
 
-    def block_roughness(self) -> Floats:
+    def block_roughness(self) -> Float32s:
         _, squares, _, _ = self._summaries()
         return squares[: len(self) // BLOCK]
 
@@ -115,13 +115,13 @@ class CudaSamples:
         device.launch("samples.largest_changes", len(out), self._struct, np.int32(lag), out)
         return float(device.get(out).max())
 
-    def column_peaks(self, columns: int) -> Floats:
+    def column_peaks(self, columns: int) -> Float32s:
         out = device.empty(columns, np.float32)
         device.launch("samples.column_peaks", columns, self._struct, np.int64(columns), out)
         return device.get(out)
 
     @contextmanager
-    def edited(self) -> Iterator[Floats]:
+    def edited(self) -> Iterator[Float32s]:
         values = self.read()
         yield values
         device.overwrite(self.values, values)
@@ -163,7 +163,7 @@ class CudaSamples:
     def spectrum(self) -> CudaSpectrum:
         return CudaSpectrum(self.values)
 
-    def spectrogram(self, window: Floats, scales: Floats) -> "CudaSamples":
+    def spectrogram(self, window: Float32s, scales: Float32s) -> "CudaSamples":
         length = len(window)
         halves = self.sums_between(np.arange(len(scales) + 2) * (length // 2))
         means = device.put(sliding_window_view(halves, 2).sum(axis=1) / length, np.float32)
